@@ -1,0 +1,7 @@
+# The stored types and the tracker's rules, shared by the OSD plugin and its clients.
+add_library(specreds_format STATIC extent_map.cc rules.cc)
+target_include_directories(specreds_format PUBLIC ${PROJECT_SOURCE_DIR})
+
+# Its undefined symbols are the OSD's own, so it links no Ceph library.
+add_library(cls_specreds MODULE methods.cc)
+target_link_libraries(cls_specreds PRIVATE specreds_format)
