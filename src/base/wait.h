@@ -1,0 +1,24 @@
+// Bounded waiting for a condition that nothing announces.
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <thread>
+
+namespace specreds {
+
+using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace)
+using Clock = std::chrono::steady_clock;
+
+/// Polls, quickly at first. False if the condition still fails after `limit`.
+template <class Condition>
+[[nodiscard]] bool wait_until(Clock::duration limit, Condition&& condition) {
+  const auto deadline = Clock::now() + limit;
+  for (auto pause = 1ms; !condition(); pause = std::min(pause * 2, 50ms)) {
+    if (Clock::now() >= deadline) return false;
+    std::this_thread::sleep_for(pause);
+  }
+  return true;
+}
+
+}  // namespace specreds

@@ -1,0 +1,24 @@
+// A disk as the only file of a FUSE file system.
+#pragma once
+
+#include <string>
+
+#include "base/files.h"
+#include "disk/disk.h"
+
+namespace specreds {
+
+/// A FUSE file system that is mounted at no path. It ends when the last descriptor of it or of its
+/// file is closed, so there is never a mount to clean up.
+struct FuseMount {
+  Descriptor channel;  ///< For serve_file().
+  Descriptor root;
+
+  static FuseMount create();
+};
+
+/// Answers the kernel, with many requests in flight, until the file system ends. Then closes the
+/// disk.
+void serve_file(Descriptor channel, const std::string& file_name, Disk& disk);
+
+}  // namespace specreds

@@ -1,0 +1,73 @@
+#include "device/loop.h"
+
+#include <fcntl.h>
+#include <linux/loop.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wait.h"
+
+namespace specreds {
+
+std::string attach_loop(const Descriptor& file) {
+  const auto control = Descriptor::open("/dev/loop-control", O_RDWR);
+  loop_config config{};
+  config.fd = file.get();
+  config.block_size = 512;
+  config.info.lo_flags = LO_FLAGS_DIRECT_IO;
+  std::string device;
+  // Another process may take the free device first.
+  const bool attached = wait_until(10s, [&] {
+    device = fmt::format("/dev/loop{}", check_system(ioctl(control.get(), LOOP_CTL_GET_FREE),
+                                                     "cannot get a loop device"));
+    const int result = ioctl(Descriptor::open(device, O_RDWR).get(), LOOP_CONFIGURE, &config);
+    if (result < 0 && errno == EBUSY) return false;
+    return check_system(result, "cannot set up {}", device) == 0;
+  });
+  if (!attached) fail(EBUSY, "every free loop device was taken by another process");
+  return device;
+}
+
+std::map<std::string, std::string> attached_loops() {
+  std::map<std::string, std::string> loops;
+  for (const auto& entry : std::filesystem::directory_iterator("/sys/block")) {
+    const std::string name = entry.path().filename();
+    if (!name.starts_with("loop")) continue;
+    try {
+      // A file whose server has died may have " (deleted)" after its name.
+      const std::filesystem::path file = read_file(entry.path() / "loop/backing_file");
+      const auto words = split(file.filename().native());
+      if (!words.empty()) loops[words.front()] = "/dev/" + name;
+    } catch (const Error&) {  // Not attached.
+    }
+  }
+  return loops;
+}
+
+void detach_loop(const std::string& device) {
+  Descriptor loop;
+  // A file system lets go of its device a moment after the unmount returns.
+  const bool exclusive = wait_until(1s, [&] {
+    loop = Descriptor(open(device.c_str(), O_RDWR | O_EXCL | O_CLOEXEC));
+    return loop.get() >= 0;
+  });
+  if (!exclusive) {
+    if (errno == EBUSY) fail(EBUSY, "{} is in use; unmount it first", device);
+    check_system(-1, "cannot open {}", device);
+  }
+  fsync(loop.get());  // A disk that is lost cannot take its cached writes, and must still detach.
+  if (ioctl(loop.get(), LOOP_CLR_FD) < 0 && errno != ENXIO) {
+    check_system(-1, "cannot detach {}", device);
+  }
+}
+
+void resize_loop(const std::string& device) {
+  const auto loop = Descriptor::open(device, O_RDONLY);
+  loop_info64 status{};  // Asking for it makes the kernel read the file's size again.
+  check_system(ioctl(loop.get(), LOOP_GET_STATUS64, &status), "cannot resize {}", device);
+  check_system(ioctl(loop.get(), LOOP_SET_CAPACITY), "cannot resize {}", device);
+}
+
+}  // namespace specreds

@@ -1,0 +1,23 @@
+// Linux loop devices. Everything here throws Error.
+#pragma once
+
+#include <map>
+#include <string>
+
+#include "base/files.h"
+
+namespace specreds {
+
+/// Returns the path of a new direct-I/O loop device on `file`.
+std::string attach_loop(const Descriptor& file);
+
+/// The attached loop devices' paths, by the name of their backing file.
+std::map<std::string, std::string> attached_loops();
+
+/// Throws EBUSY if it is mounted. The kernel finishes once nothing has the device open.
+void detach_loop(const std::string& device);
+
+/// Makes the device as large as its file is now.
+void resize_loop(const std::string& device);
+
+}  // namespace specreds

@@ -1,0 +1,145 @@
+#include "device/mapping.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <array>
+
+#include "base/error.h"
+#include "base/json.h"
+#include "base/process.h"
+#include "base/random.h"
+#include "base/wait.h"
+#include "device/fuse_file.h"
+#include "device/loop.h"
+#include "device/server.h"
+
+namespace specreds {
+namespace {
+
+namespace fs = std::filesystem;
+using device_server::path_of;
+
+constexpr int kRecordVersion = 1;
+constexpr auto kDetachLimit = 10s;
+constexpr auto kCloseLimit = 100s;
+
+bool has_server(const std::string& id) {
+  const Descriptor record(open(path_of(id, ".json").c_str(), O_RDONLY | O_CLOEXEC));
+  return record.get() >= 0 && flock(record.get(), LOCK_SH | LOCK_NB) != 0;
+}
+
+void remove_record(const std::string& id) {
+  for (const char* extension : {".log", ".phase", ".json"}) fs::remove(path_of(id, extension));
+}
+
+/// The record is locked before it appears, so that nobody takes it for a leftover.
+Descriptor create_record(const Mapping& mapping) {
+  fs::create_directories(device_server::directory());
+  const fs::path draft = path_of(mapping.id, ".new");
+  auto record = Descriptor::open(draft, O_WRONLY | O_CREAT | O_EXCL);
+  check_system(flock(record.get(), LOCK_EX), "cannot lock {}", draft.c_str());
+  record.write_all(
+      to_text({{"version", kRecordVersion}, {"image", mapping.image.str()}, {"volume", mapping.volume}}),
+      draft.native());
+  fs::rename(draft, path_of(mapping.id, ".json"));
+  return record;
+}
+
+/// The request goes through a socket, because Ceph's options may hold a key.
+void start_server(const std::string& id, const MapRequest& request, Descriptor channel,
+                  Descriptor record) {
+  std::array<int, 2> ends{};
+  check_system(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()), "cannot make a socket");
+  const Descriptor ours(ends[0]);
+  Descriptor theirs(ends[1]);
+  const auto log = request.volume.empty()
+                       ? Descriptor::open(path_of(id, ".log"), O_WRONLY | O_CREAT | O_APPEND)
+                       : Descriptor(fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0));
+  wait_for(spawn({{program_directory() / "specreds", device_server::kCommand, id}},
+                 {theirs.get(), theirs.get(), log.get(), channel.get(), record.get()}));
+  theirs.reset();
+  ours.write_all(to_text({{"ceph", request.ceph},
+                          {"image", request.image.str()},
+                          {"child", request.role == Role::kChild},
+                          {"generation", request.generation}}),
+                 "the request to the device's server");
+  shutdown(ours.get(), SHUT_WR);
+
+  const std::string text = ours.read_all(kMaxSmallFileBytes, "the reply of the device's server");
+  if (text.empty()) {
+    fail(ETIMEDOUT, "the server for {} died, or Ceph did not answer it within {} s",
+         request.image.str(), device_server::kOpenLimit.count());
+  }
+  const Json reply = parse_json(text, "the reply of the device's server");
+  if (reply.at("code") != 0) throw Error(reply.at("code"), reply.at("message"));
+}
+
+}  // namespace
+
+Mapping map_disk(const MapRequest& request) {
+  if (geteuid() != 0) fail(EPERM, "mapping a disk needs root");
+  Mapping mapping{.id = fmt::format("{:016x}", random_id()),
+                  .image = request.image,
+                  .volume = request.volume,
+                  .phase = request.role == Role::kChild ? "child" : "parent"};
+  try {
+    // This process opens the file, and not the server, which could then not be killed: closing the
+    // file would wait for its own answer.
+    FuseMount mount = FuseMount::create();
+    start_server(mapping.id, request, std::move(mount.channel), create_record(mapping));
+    const Descriptor file(
+        check_system(openat(mount.root.get(), device_server::file_name(mapping.id).c_str(),
+                            O_RDWR | O_DIRECT | O_CLOEXEC),
+                     "cannot open the file for {}", request.image.str()));
+    mapping.device = attach_loop(file);
+  } catch (...) {
+    if (wait_until(kDetachLimit, [&] { return !has_server(mapping.id); })) remove_record(mapping.id);
+    throw;
+  }
+  return mapping;
+}
+
+std::vector<Mapping> list_mappings() {
+  std::vector<Mapping> mappings;
+  if (!fs::exists(device_server::directory())) return mappings;
+  for (const auto& entry : fs::directory_iterator(device_server::directory())) {
+    if (entry.path().extension() != ".json") continue;
+    const std::string id = entry.path().stem();
+    // In this order: a mapping without a server can no longer gain a device.
+    const bool alive = has_server(id);
+    const auto loops = attached_loops();
+    const auto loop = loops.find(device_server::file_name(id));
+    if (loop == loops.end()) {
+      if (!alive) remove_record(id);
+      continue;
+    }
+    try {
+      const Json record = parse_versioned(read_file(entry), kRecordVersion, entry.path().native());
+      mappings.push_back({id, loop->second, ImageSpec::parse(record.at("image").get<std::string>()),
+                          record.at("volume"), alive ? read_file(path_of(id, ".phase")) : "dead"});
+    } catch (const Error& error) {
+      if (error.code() != ENOENT) throw;  // Otherwise it was unmapped just now.
+    }
+  }
+  return mappings;
+}
+
+void unmap_disk(const Mapping& mapping) {
+  auto is_detached = [&] {
+    return !attached_loops().contains(device_server::file_name(mapping.id));
+  };
+  if (!is_detached()) detach_loop(mapping.device);
+  if (!wait_until(kDetachLimit, is_detached)) {
+    fail(EBUSY, "{} is still open; it will be unmapped when the last program closes it", mapping.device);
+  }
+  if (!wait_until(kCloseLimit, [&] { return !has_server(mapping.id); })) {
+    fail(ETIMEDOUT, "{} is detached, but its server is still folding {} or waiting for Ceph",
+         mapping.device, mapping.image.str());
+  }
+  remove_record(mapping.id);
+}
+
+}  // namespace specreds

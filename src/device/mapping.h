@@ -1,0 +1,41 @@
+// Disks as Linux block devices on this machine.
+//
+//     /dev/loopN -> a FUSE file -> a server process (server.h) -> Disk
+//
+// Each mapping has a server of its own, which outlives whoever asked for it.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "disk/disk.h"
+
+namespace specreds {
+
+struct MapRequest {
+  CephArguments ceph;
+  ImageSpec image;  ///< With its pool.
+  Role role = Role::kParent;
+  std::uint64_t generation = 0;  ///< As in DiskOptions.
+  /// The Docker volume that this is for, if any. Its server logs where this process does.
+  std::string volume;
+};
+
+struct Mapping {
+  std::string id;
+  std::string device;
+  ImageSpec image;
+  std::string volume;
+  std::string phase;  ///< "parent", "child", "lost", or "dead" once its server has ended.
+
+  [[nodiscard]] bool works() const { return phase == "parent" || phase == "child"; }
+};
+
+Mapping map_disk(const MapRequest& request);
+
+std::vector<Mapping> list_mappings();
+
+/// Throws EBUSY if the device is in use. Waits until the server has closed the disk, fold included.
+void unmap_disk(const Mapping& mapping);
+
+}  // namespace specreds

@@ -1,0 +1,19 @@
+// Becoming an image's parent or its child, in place of whoever was before. These calls block.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "disk/link.h"
+
+namespace specreds {
+
+/// Makes `session` the parent, without setting the dirty bit. Returns the address of the dead
+/// writer that it fenced, if any. Throws EBUSY if the parent is alive.
+std::string claim_parent(Link& link, std::uint64_t session);
+
+/// Makes `session` the child of `generation`, or of the open one if that is 0. Returns the
+/// generation as it was before.
+cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t generation);
+
+}  // namespace specreds

@@ -1,0 +1,115 @@
+#include "disk/base_image.h"
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "disk/fence.h"
+
+namespace specreds {
+namespace {
+
+using Completion = librbd::RBD::AioCompletion;
+
+struct Call {
+  Sequencer& sequencer;
+  Done done;
+  std::uint32_t length = 0;
+  char* target = nullptr;  // For a read.
+  ceph::bufferlist data;
+};
+
+void finish(Call* call, ssize_t result) {
+  if (result >= 0 && call->target != nullptr) {
+    if (call->data.length() == call->length) {
+      call->data.begin().copy(call->length, call->target);
+    } else {
+      result = -EIO;
+    }
+  }
+  call->sequencer.run([call, code = static_cast<int>(std::min<ssize_t>(result, 0))] {
+    std::unique_ptr<Call>(call)->done(code);
+  });
+}
+
+void on_complete(librbd::completion_t handle, void* argument) {
+  auto* completion = static_cast<Completion*>(handle);
+  const ssize_t result = completion->get_return_value();
+  completion->release();
+  finish(static_cast<Call*>(argument), result);
+}
+
+template <class Send>
+void start(Call call, Send send) {
+  auto* pending = new Call(std::move(call));
+  auto* completion = new Completion(pending, on_complete);
+  if (const int result = send(*pending, completion); result < 0) {
+    completion->release();
+    finish(pending, result);
+  }
+}
+
+}  // namespace
+
+BaseImage::BaseImage(Connection& connection, const std::string& id, Sequencer& sequencer,
+                     std::function<void()> on_change)
+    : connection_(connection), sequencer_(sequencer), on_change_(std::move(on_change)) {
+  connection.open_image(image_, false, id);
+  info_ = describe(image_, connection.spec());
+  require_supported(image_, connection.spec());
+  check(image_.update_watch(this, &update_watch_), "cannot watch {}", info_.spec.str());
+}
+
+BaseImage::~BaseImage() {
+  close();
+}
+
+void BaseImage::close() {
+  if (!std::exchange(open_, false)) return;
+  image_.update_unwatch(update_watch_);
+  image_.close();  // It fails if fenced. Nothing is cached, so nothing is lost.
+}
+
+std::uint64_t BaseImage::current_size_bytes() {
+  if (!open_) fail(EBADF, "{} is closed", info_.spec.str());
+  std::uint64_t size = 0;
+  check(image_.size(&size), "cannot read the size of {}", info_.spec.str());
+  return size;
+}
+
+void BaseImage::take_lock(const std::vector<std::string>& fenced) {
+  if (!open_) fail(EBADF, "{} is closed", info_.spec.str());
+  if (!info_.has_exclusive_lock) return;
+  const auto holder = lock_holder(connection_, info_);
+  if (holder && std::find(fenced.begin(), fenced.end(), holder->address) != fenced.end()) {
+    // librbd would break it too, but only after another round with Ceph's monitors.
+    const int broken = connection_.pool().break_lock(info_.header_object(), "rbd_lock",
+                                                     holder->client, holder->cookie);
+    if (broken != -ENOENT) check(broken, "cannot break the old lock of {}", info_.spec.str());
+  }
+  const int result = image_.lock_acquire(RBD_LOCK_MODE_EXCLUSIVE);
+  if (result == -EROFS || result == -EBUSY) {
+    fail(EBUSY, "{} is locked by another client, {}", info_.spec.str(),
+         holder ? holder->address : "which came just now");
+  }
+  check(result, "cannot lock {}", info_.spec.str());
+}
+
+void BaseImage::read(std::uint64_t offset, std::uint32_t length, char* target, Done done) {
+  start({sequencer_, std::move(done), length, target}, [&](Call& call, Completion* completion) {
+    return image_.aio_read(offset, length, call.data, completion);
+  });
+}
+
+void BaseImage::write(std::uint64_t offset, ceph::bufferlist data, Done done) {
+  start({sequencer_, std::move(done)}, [&](Call& /*call*/, Completion* completion) {
+    return image_.aio_write(offset, data.length(), data, completion);
+  });
+}
+
+void BaseImage::zero(std::uint64_t offset, std::uint32_t length, Done done) {
+  start({sequencer_, std::move(done)}, [&](Call& /*call*/, Completion* completion) {
+    return image_.aio_write_zeroes(offset, length, completion, 0, 0);
+  });
+}
+
+}  // namespace specreds

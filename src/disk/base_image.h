@@ -1,0 +1,51 @@
+// The image underneath all overlays: stock librbd, on one connection.
+#pragma once
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "disk/connection.h"
+#include "disk/sequencer.h"
+
+namespace specreds {
+
+/// It watches the header, which shows others that the disk is alive, and never takes the lock by
+/// itself: reads need none, and the caller writes only after take_lock().
+class BaseImage : private librbd::UpdateWatchCtx {
+ public:
+  /// Opens by `id`, or by name if that is empty. `on_change` runs when the header has changed.
+  BaseImage(Connection& connection, const std::string& id, Sequencer& sequencer,
+            std::function<void()> on_change);
+  ~BaseImage() override;
+  BaseImage(const BaseImage&) = delete;
+  BaseImage& operator=(const BaseImage&) = delete;
+
+  [[nodiscard]] const ImageInfo& info() const { return info_; }
+
+  // These block.
+  std::uint64_t current_size_bytes();
+  /// Takes the exclusive lock, if the image has one, and never yields it to another client.
+  /// A holder in `fenced` loses it at once.
+  void take_lock(const std::vector<std::string>& fenced);
+  /// Releases the lock and the watch. No I/O may be in flight.
+  void close();
+
+  // For tasks. `done` runs as a later task.
+  void read(std::uint64_t offset, std::uint32_t length, char* target, Done done);
+  void write(std::uint64_t offset, ceph::bufferlist data, Done done);
+  void zero(std::uint64_t offset, std::uint32_t length, Done done);
+
+ private:
+  void handle_notify() override { on_change_(); }
+
+  Connection& connection_;
+  Sequencer& sequencer_;
+  std::function<void()> on_change_;
+  librbd::Image image_;
+  ImageInfo info_;
+  std::uint64_t update_watch_ = 0;
+  bool open_ = true;
+};
+
+}  // namespace specreds

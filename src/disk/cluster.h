@@ -1,0 +1,55 @@
+// Reaching a Ceph cluster, and naming an image in it.
+#pragma once
+
+#include <chrono>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace librados {
+inline namespace v14_2_0 {
+class Rados;
+}
+}  // namespace librados
+
+namespace specreds {
+
+struct ImageSpec {
+  std::string pool;  ///< Empty for the configuration's default pool.
+  std::string rados_namespace;
+  std::string name;
+
+  /// Reads [POOL/[NAMESPACE/]]NAME. Throws EINVAL.
+  static ImageSpec parse(std::string_view text);
+  [[nodiscard]] std::string str() const;
+  bool operator==(const ImageSpec&) const = default;
+};
+
+/// Ceph's own options, as on any Ceph command line: --id, --conf, --cluster, --keyring and so on.
+/// They may hold a secret. Those in CEPH_ARGS apply first.
+using CephArguments = std::vector<std::string>;
+
+/// A configuration from which to connect. Copies share it, and any thread may use them.
+class Cluster {
+ public:
+  /// For disks, whose I/O must wait as long as it takes: a write that timed out could still land.
+  static constexpr std::chrono::seconds kNoTimeout{0};
+  static constexpr std::chrono::seconds kControlTimeout{30};
+
+  /// Reads the configuration. Every call to Ceph fails with ETIMEDOUT after `timeout`.
+  Cluster(const CephArguments& arguments, std::chrono::seconds timeout);
+  /// Shares a program's own rados_config_t, and turns off in it the settings that are unsafe here.
+  explicit Cluster(void* ceph_context);
+
+  /// A new connection, with an address of its own.
+  [[nodiscard]] std::shared_ptr<librados::Rados> connect() const;
+  /// Fills in the default pool.
+  [[nodiscard]] ImageSpec complete(ImageSpec spec) const;
+  [[nodiscard]] std::string setting(const char* name) const;
+
+ private:
+  std::shared_ptr<librados::Rados> configuration_;
+};
+
+}  // namespace specreds

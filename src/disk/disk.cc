@@ -1,0 +1,107 @@
+#include "disk/disk.h"
+
+#include "base/error.h"
+#include "base/log.h"
+#include "disk/keeper.h"
+
+namespace specreds {
+
+Role parse_role(std::string_view text) {
+  if (text == "parent") return Role::kParent;
+  if (text == "child") return Role::kChild;
+  fail(EINVAL, "the role '{}' is neither 'parent' nor 'child'", text);
+}
+
+struct Disk::Parts {
+  Parts(const Cluster& cluster, const ImageSpec& spec, DiskOptions options)
+      : keeper(cluster, spec, std::move(options), sequencer) {}
+
+  /// Counts the request as open until its completion has returned.
+  Done admit(Completion completion) {
+    std::unique_lock lock(mutex);
+    if (!Sequencer::inside_task()) {
+      request_closed.wait(lock, [&] { return open_requests < kMaxOpenRequests; });
+    }
+    ++open_requests;
+    return [this, completion = std::move(completion)](int result) {
+      completion(result);
+      const std::lock_guard closing(mutex);
+      if (--open_requests == 0 || open_requests == kMaxOpenRequests - 1) request_closed.notify_all();
+    };
+  }
+
+  void submit(Request request, bool acceptable = true) {
+    request.done = admit(std::move(request.done));
+    const std::uint64_t size = keeper.size_bytes();
+    if (!acceptable || request.offset > size || request.length > size - request.offset) {
+      return sequencer.submit([this, done = std::move(request.done)] {
+        sequencer.run([done] { done(-EINVAL); });
+      });
+    }
+    sequencer.submit([this, request = std::move(request)]() mutable {
+      keeper.queue().push(std::move(request));
+    });
+  }
+
+  std::mutex mutex;
+  std::condition_variable request_closed;
+  std::size_t open_requests = 0;
+  Sequencer sequencer;
+  Keeper keeper;
+};
+
+Disk::Disk(const Cluster& cluster, const ImageSpec& spec, DiskOptions options)
+    : parts_(std::make_unique<Parts>(cluster, cluster.complete(spec), std::move(options))) {}
+
+Disk::~Disk() {
+  try {
+    close();
+  } catch (const std::exception& error) {
+    log::warning("disk", "{}", error.what());
+  }
+}
+
+void Disk::read(std::uint64_t offset, std::span<char> target, Completion completion) {
+  parts_->submit({Operation::kRead, offset, target.size(), target.data(), {}, std::move(completion)});
+}
+
+void Disk::write(std::uint64_t offset, std::span<const char> data, Completion completion) {
+  Request request{Operation::kWrite, offset, data.size(), nullptr, {}, std::move(completion)};
+  const bool acceptable = data.size() <= kMaxWriteBytes;
+  if (acceptable && !data.empty()) {
+    request.data.push_back(ceph::buffer::copy(data.data(), static_cast<unsigned>(data.size())));
+  }
+  parts_->submit(std::move(request), acceptable);
+}
+
+void Disk::write_zeroes(std::uint64_t offset, std::uint64_t length, Completion completion) {
+  parts_->submit({Operation::kZero, offset, length, nullptr, {}, std::move(completion)});
+}
+
+void Disk::flush(Completion completion) {
+  parts_->sequencer.submit([parts = parts_.get(), done = parts_->admit(std::move(completion))] {
+    parts->keeper.queue().flush(done);
+  });
+}
+
+std::uint64_t Disk::size_bytes() const {
+  return parts_->keeper.size_bytes();
+}
+
+DiskPhase Disk::phase() const {
+  return parts_->keeper.phase();
+}
+
+void Disk::refresh() {
+  parts_->keeper.refresh();
+}
+
+void Disk::close() {
+  {
+    std::unique_lock lock(parts_->mutex);
+    parts_->request_closed.wait(lock, [&] { return parts_->open_requests == 0; });
+  }
+  parts_->keeper.close();
+}
+
+}  // namespace specreds

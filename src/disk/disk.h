@@ -1,0 +1,81 @@
+// An open parent or child. With superposition.h, this is the whole interface of src/disk.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+
+#include "disk/cluster.h"
+
+namespace specreds {
+
+enum class Role { kParent, kChild };
+
+/// Reads "parent" or "child". Throws EINVAL.
+Role parse_role(std::string_view text);
+
+enum class DiskPhase {
+  kParent,  ///< Also a child that has learnt of its promotion.
+  kChild,
+  kLost,  ///< Deposed or discarded. All I/O fails with ESHUTDOWN.
+};
+
+struct DiskOptions {
+  Role role = Role::kParent;
+  /// For a child: the generation that the caller means, or 0 for whichever is open.
+  std::uint64_t generation = 0;
+  /// If set, opens the image with this id, whatever its name is now.
+  std::string image_id;
+  /// Called when the size or the phase has changed, on one of the disk's threads. Must not block.
+  std::function<void()> on_change;
+};
+
+/// Any thread may submit I/O, at any offset and length. A write is durable when it completes.
+/// Overlapping writes land in the order of submission. A fence by `super` only delays I/O, and so
+/// does an unreachable cluster, for as long as that lasts.
+///
+/// Completions get 0 or a negative errno; -EINVAL is for a range past the end. They run one at a
+/// time, never inside the call that submits them. They may submit more, and must not block.
+/// Submitting blocks while kMaxOpenRequests are open, except from a completion.
+class Disk {
+ public:
+  using Completion = std::function<void(int)>;
+  static constexpr std::size_t kMaxOpenRequests = 1024;
+  static constexpr std::size_t kMaxWriteBytes = 1U << 30;
+
+  /// Opens on a connection of its own. Throws Error: EBUSY if a live client has the parent, and
+  /// ENOENT if there is no such image or child. A child fences the child that was open before.
+  Disk(const Cluster& cluster, const ImageSpec& spec, DiskOptions options = {});
+  ~Disk();
+  Disk(const Disk&) = delete;
+  Disk& operator=(const Disk&) = delete;
+
+  /// `target` must live until the completion.
+  void read(std::uint64_t offset, std::span<char> target, Completion completion);
+  /// Copies `data` before it returns.
+  void write(std::uint64_t offset, std::span<const char> data, Completion completion);
+  void write_zeroes(std::uint64_t offset, std::uint64_t length, Completion completion);
+  /// Frees space where it can. Unlike stock RBD's, the whole range then reads as zeroes.
+  void discard(std::uint64_t offset, std::uint64_t length, Completion completion) {
+    write_zeroes(offset, length, std::move(completion));
+  }
+  /// Completes after every write that was submitted before it.
+  void flush(Completion completion);
+
+  [[nodiscard]] std::uint64_t size_bytes() const;
+  [[nodiscard]] DiskPhase phase() const;
+  /// Blocks until size_bytes() and phase() reflect what happened before the call.
+  void refresh();
+
+  /// Waits for open requests and, if this is the registered writer, for the fold. Throws if it
+  /// could not hand the disk back; no write is lost by that. No call may follow or overlap it.
+  void close();
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace specreds

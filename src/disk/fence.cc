@@ -1,0 +1,101 @@
+#include "disk/fence.h"
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wait.h"
+
+namespace specreds {
+namespace {
+
+/// Ten years. Ceph's default is an hour, and adding an entry again does not extend it.
+constexpr const char* kFenceSeconds = "315360000.0";
+/// Longer than osd_client_watch_timeout, 30 seconds by default.
+constexpr auto kWatchExpiry = 45s;
+constexpr std::uint64_t kPingMilliseconds = 1000;
+
+std::list<obj_watch_t> list_watchers(Connection& connection, const ImageInfo& info) {
+  std::list<obj_watch_t> watchers;
+  check(connection.pool().list_watchers(info.header_object(), &watchers),
+        "cannot list the watchers of {}", info.spec.str());
+  return watchers;
+}
+
+bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& watcher) {
+  // To librbd, an empty notification means "read the header again".
+  ceph::bufferlist empty;
+  ceph::bufferlist reply;
+  const int result = connection.pool().notify2(info.header_object(), empty, kPingMilliseconds, &reply);
+  if (result != -ETIMEDOUT) check(result, "cannot notify the watchers of {}", info.spec.str());
+  if (reply.length() == 0) return false;
+  std::vector<librados::notify_ack_t> acks;
+  std::vector<librados::notify_timeout_t> timeouts;
+  connection.pool().decode_notify_response(reply, &acks, &timeouts);
+  return std::any_of(acks.begin(), acks.end(), [&](const auto& ack) {
+    return ack.notifier_id == static_cast<std::uint64_t>(watcher.watcher_id);
+  });
+}
+
+}  // namespace
+
+void fence(Connection& connection, const std::string& address) {
+  // Without a nonce, an entry would cover every client on that machine.
+  if (address.find('/') == std::string::npos || address.ends_with("/0")) {
+    fail(EINVAL, "will not fence '{}': it is not the address of one client", address);
+  }
+  std::string explanation;
+  const int result = connection.rados().mon_command(
+      fmt::format(R"({{"prefix":"osd blocklist","blocklistop":"add","addr":{},"expire":{}}})",
+                  json_string(address), kFenceSeconds),
+      {}, nullptr, &explanation);
+  if (result == -EACCES || result == -EPERM) {
+    fail(EACCES, "this Ceph user may not blocklist {}: give it the caps mon 'profile rbd'", address);
+  }
+  check(result, "cannot blocklist {} {}", address, explanation);
+  connection.wait_for_latest_map();
+}
+
+std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info) {
+  std::vector<std::string> addresses;
+  for (const auto& watcher : list_watchers(connection, info)) {
+    addresses.push_back(plain_address(watcher.addr));
+  }
+  return addresses;
+}
+
+bool is_watching(Connection& connection, const ImageInfo& info, const std::string& address) {
+  const auto watchers = watchers_of(connection, info);
+  return std::find(watchers.begin(), watchers.end(), address) != watchers.end();
+}
+
+bool is_alive(Connection& connection, const ImageInfo& info, const std::string& address) {
+  bool listed = true;
+  // A client that keeps its watch for all that time is alive, whether it answers or not.
+  (void)wait_until(kWatchExpiry, [&] {
+    const auto watchers = list_watchers(connection, info);
+    const auto watcher = std::find_if(watchers.begin(), watchers.end(), [&](const auto& one) {
+      return plain_address(one.addr) == address;
+    });
+    listed = watcher != watchers.end();
+    return !listed || answers(connection, info, *watcher);
+  });
+  return listed;
+}
+
+std::optional<librados::locker_t> lock_holder(Connection& connection, const ImageInfo& info) {
+  int exclusive = 0;
+  std::string tag;
+  std::list<librados::locker_t> lockers;
+  check(connection.pool().list_lockers(info.header_object(), "rbd_lock", &exclusive, &tag, &lockers),
+        "cannot read the lock of {}", info.spec.str());
+  if (lockers.empty()) return std::nullopt;
+  if (lockers.size() > 1) {
+    fail(EBUSY, "{} has {} shared locks; see: rbd lock list {}", info.spec.str(), lockers.size(),
+         info.spec.str());
+  }
+  lockers.front().address = plain_address(lockers.front().address);
+  return lockers.front();
+}
+
+}  // namespace specreds

@@ -1,0 +1,26 @@
+// Fencing clients, and finding out who has an image.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "disk/connection.h"
+
+namespace specreds {
+
+/// Blocklists the address and waits until `connection` has the map that says so.
+void fence(Connection& connection, const std::string& address);
+
+/// The addresses that have the image open for writing. A dead one stays listed for 30 seconds.
+std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info);
+bool is_watching(Connection& connection, const ImageInfo& info, const std::string& address);
+
+/// True at once if the client answers. If it is silent, waits for its watch to expire, as stock
+/// librbd does before it breaks a lock.
+bool is_alive(Connection& connection, const ImageInfo& info, const std::string& address);
+
+/// The holder of the image's exclusive lock, with a plain address.
+std::optional<librados::locker_t> lock_holder(Connection& connection, const ImageInfo& info);
+
+}  // namespace specreds

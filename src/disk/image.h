@@ -1,0 +1,44 @@
+// The fixed facts about an RBD image, and whether SpecREDS can work on it.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <string>
+#include <utility>
+
+#include "disk/cluster.h"
+#include "disk/geometry.h"
+
+namespace librbd {
+class Image;
+}
+
+namespace specreds {
+
+/// A cache acknowledges writes early, a read from a replica does not bring the fence, and
+/// copy-on-read turns a read into a write.
+inline constexpr std::array<std::pair<const char*, const char*>, 4> kRequiredSettings{{
+    {"rbd_cache", "false"},
+    {"rbd_persistent_cache_mode", "disabled"},
+    {"rbd_read_from_replica_policy", "default"},
+    {"rbd_clone_copy_on_read", "false"},
+}};
+
+struct ImageInfo {
+  ImageSpec spec;
+  std::string id;
+  std::int64_t data_pool_id = -1;
+  std::string data_prefix;
+  Geometry geometry;
+  std::uint64_t size_bytes = 0;
+  bool has_exclusive_lock = false;
+
+  [[nodiscard]] std::string header_object() const { return "rbd_header." + id; }
+};
+
+ImageInfo describe(librbd::Image& image, const ImageSpec& spec);
+
+/// Throws EOPNOTSUPP, naming the feature or setting and how to turn it off.
+void require_supported(librbd::Image& image, const ImageSpec& spec);
+
+}  // namespace specreds

@@ -1,0 +1,325 @@
+#include "disk/keeper.h"
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/log.h"
+#include "base/random.h"
+#include "base/wait.h"
+#include "disk/admission.h"
+#include "disk/generations.h"
+
+namespace specreds {
+namespace {
+
+constexpr auto kSettledPoll = 1000ms;
+constexpr auto kUnsettledPoll = 100ms;
+constexpr auto kRetryPause = 500ms;
+constexpr int kMaxReconnectsInARound = 8;
+constexpr int kMaxFailuresWhileClosing = 3;
+
+/// Unwinds a round once the session is over.
+struct Lost {
+  const char* reason;
+};
+
+constexpr const char* kDeposed = "this parent was deposed: another client has the disk now";
+
+}  // namespace
+
+Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& sequencer)
+    : cluster_(std::move(cluster)),
+      spec_(std::move(spec)),
+      name_(spec_.str()),
+      options_(std::move(options)),
+      session_(random_id()),
+      sequencer_(sequencer),
+      phase_(options_.role == Role::kChild ? DiskPhase::kChild : DiskPhase::kParent),
+      link_(std::make_unique<Link>(cluster_, spec_, options_.image_id, sequencer, [this] { wake(); })),
+      image_id_(link_->base.info().id),
+      queue_(sequencer, stack_, link_->base.info().geometry, [this] { wake(); }) {
+  stack_.use(link_.get());
+  try {
+    open();
+  } catch (...) {
+    set_access(Access::kLost);
+    wait_for_idle();
+    try {
+      if (phase_ == DiskPhase::kParent && !fenced_) hand_back();
+    } catch (const Error&) {  // The next parent finds this one dead, and fences it.
+    }
+    throw;
+  }
+  thread_ = std::thread([this] { run(); });
+}
+
+Keeper::~Keeper() {
+  sequencer_.call([] {});  // The last completion may still be inside the queue.
+}
+
+void Keeper::open() {
+  if (options_.role == Role::kChild) {
+    const cls::Generation generation = claim_child(*link_, session_, options_.generation);
+    generation_ = generation.number;
+    link_->connection.wait_for_latest_map();
+    load_layers(link_->tracker.get(), &generation);
+    set_size(generation.size_bytes);
+    set_access(Access::kChild);
+    return;
+  }
+  fenced_writers_.push_back(claim_parent(*link_, session_));
+  try {
+    step(false);
+  } catch (const Lost& lost) {
+    fail(kFenced, "{}: {}", name_, lost.reason);
+  }
+}
+
+void Keeper::run() {
+  std::string last_problem;
+  int failures_while_closing = 0;
+  for (auto pause = kUnsettledPoll; !finished_;) {
+    std::unique_lock lock(mutex_);
+    changed_.wait_for(lock, pause, [&] { return woken_; });
+    woken_ = false;
+    ++rounds_begun_;
+    const bool closing = closing_;
+    lock.unlock();
+    try {
+      step(closing);
+      last_problem.clear();
+      pause = writing_ && unfolded_.empty() ? kSettledPoll : kUnsettledPoll;
+    } catch (const Lost& lost) {
+      lose(lost.reason);
+    } catch (const std::exception& error) {
+      if (std::exchange(last_problem, error.what()) != error.what()) {
+        log::warning(name_, "{}; trying again", error.what());
+      }
+      if (closing && ++failures_while_closing == kMaxFailuresWhileClosing) {
+        close_error_ = std::current_exception();
+        finished_ = true;
+      }
+      std::this_thread::sleep_for(kRetryPause);
+      pause = 0ms;
+    }
+    lock.lock();
+    ++rounds_ended_;
+    changed_.notify_all();
+  }
+  set_access(Access::kLost);
+  wait_for_idle();
+  link_.reset();
+  const std::lock_guard lock(mutex_);
+  ended_ = true;
+  changed_.notify_all();
+}
+
+void Keeper::step(bool closing) {
+  for (int reconnects = 0;; ++reconnects) {
+    try {
+      if (fenced_ || sequencer_.call([&] { return queue_.take_demand().bounced; })) reconnect();
+      const auto demand = sequencer_.call([&] { return queue_.take_demand(); });
+      if (phase_ == DiskPhase::kChild) watch_child(closing);
+      if (phase_ == DiskPhase::kChild) return;
+
+      if (!writing_) seek_writing(demand.write_waiting);
+      if (writing_) tend_fold();
+      sequencer_.submit([this] { queue_.confirm_reads(); });
+      if (closing && (!writing_ || unfolded_.empty())) {
+        hand_back();
+        finished_ = true;
+      } else {
+        set_size(link_->base.current_size_bytes());
+      }
+      return;
+    } catch (const Error& error) {
+      if (error.code() != kFenced) throw;
+      fenced_ = true;
+      if (reconnects == kMaxReconnectsInARound) throw;
+    }
+  }
+}
+
+void Keeper::reconnect() {
+  fenced_ = true;
+  writing_ = false;
+  attached_ = false;
+  set_access(Access::kHeld);
+  auto fresh = std::make_unique<Link>(cluster_, spec_, image_id_, sequencer_, [this] { wake(); });
+  // A resent write now brings the fence with it, so its earlier copy cannot land after it.
+  fresh->connection.wait_for_latest_map();
+  wait_for_idle();
+  sequencer_.call([&] {
+    stack_.use(fresh.get());
+    queue_.forget_bounce();
+  });
+  log::info(name_, "{} was fenced; now at {}", link_->connection.address(),
+            fresh->connection.address());
+  fenced_writers_.push_back(link_->connection.address());
+  link_ = std::move(fresh);
+  fenced_ = false;
+}
+
+void Keeper::watch_child(bool closing) {
+  const cls::Record record = link_->tracker.get();
+  if (record.parent.client.session == session_) {
+    log::info(name_, "generation {} is promoted", generation_);
+    set_phase(DiskPhase::kParent);
+    return;
+  }
+  const cls::Client self{session_, link_->connection.address()};
+  if (record.speculation && record.speculation->child == self) {
+    if (!closing) return;
+    const bool indexed = write_index(link_->connection, link_->base.info(), generation_, own_overlays());
+    finished_ = link_->tracker.send(cls::ReleaseChild{
+                    .generation = generation_, .session = session_, .indexed = indexed}) >= 0;
+    if (!finished_) wake();  // It collapsed just now.
+    return;
+  }
+  const bool ours_to_delete =
+      std::any_of(record.discarded.begin(), record.discarded.end(), [&](const auto& discarded) {
+        return discarded.generation.number == generation_ && discarded.child_address == self.address;
+      });
+  if (!ours_to_delete) throw Lost{"this child was discarded, or another client has replaced it"};
+  set_access(Access::kLost);
+  wait_for_idle();
+  delete_discarded(link_->connection, link_->base.info(), generation_, own_overlays());
+  throw Lost{"this child was discarded"};
+}
+
+void Keeper::seek_writing(bool must_write) {
+  if (attached_ && !must_write) {
+    const auto speculation = parent_record().speculation;
+    if (speculation && !speculation->dirty) return;
+  }
+  const int allowed = link_->tracker.send(cls::AttachParent{
+      .client = {session_, link_->connection.address()}, .must_write = must_write});
+  if (allowed == -ECONNABORTED) throw Lost{"this parent was blocklisted, and not by a super"};
+  if (allowed < 0) throw Lost{kDeposed};
+  if (!layers_loaded_) {
+    link_->connection.wait_for_latest_map();
+    load_layers(parent_record(), nullptr);
+  }
+  if (allowed == 1) {
+    link_->base.take_lock(fenced_writers_);
+    fenced_writers_.clear();
+    writing_ = true;
+  }
+  attached_ = true;
+  set_size(link_->base.current_size_bytes());
+  sequencer_.call([&] { stack_.stop_speculating(); });
+  set_access(writing_ ? Access::kWriter : Access::kReader);
+}
+
+void Keeper::tend_fold() {
+  parent_record();
+  if (unfolded_.empty()) return;
+  const auto fold = sequencer_.call([&] { return queue_.fold_state(); });
+  check(fold.error, "cannot fold the overlays of {}", name_);
+  if (!fold.finished && fold.progress == reported_) return;
+  if (fold.finished) {
+    for (const auto generation : unfolded_) {
+      remove_index(link_->connection, link_->base.info(), generation);
+    }
+  }
+  if (link_->tracker.send(cls::ReportFold{.session = session_,
+                                          .progress = fold.progress,
+                                          .folded_through = fold.finished ? unfolded_.back() : 0}) < 0) {
+    throw Lost{kDeposed};
+  }
+  reported_ = fold.progress;
+  if (fold.finished) {
+    log::info(name_, "generation {} is folded", unfolded_.back());
+    unfolded_.clear();
+  }
+}
+
+void Keeper::hand_back() {
+  set_access(Access::kHeld);
+  wait_for_idle();
+  link_->base.close();
+  check(link_->tracker.send(cls::ReleaseParent{.session = session_}), "cannot close {}", name_);
+}
+
+void Keeper::lose(const char* reason) {
+  log::warning(name_, "{}", reason);
+  set_access(Access::kLost);
+  set_phase(DiskPhase::kLost);
+  finished_ = true;
+}
+
+cls::Record Keeper::parent_record() {
+  cls::Record record = link_->tracker.get();
+  if (record.parent.client.session != session_) throw Lost{kDeposed};
+  return record;
+}
+
+void Keeper::load_layers(const cls::Record& record, const cls::Generation* own) {
+  std::vector<cls::Generation> generations = record.unfolded;
+  if (own != nullptr) {
+    // If it was promoted a moment ago, the record lists it too.
+    std::erase_if(generations, [&](const auto& other) { return other.number >= own->number; });
+    generations.push_back(*own);
+  }
+  std::vector<Layer> layers;
+  unfolded_.clear();
+  for (const auto& generation : generations) {
+    layers.push_back(
+        {generation.number, candidates_of(link_->connection, link_->base.info(), generation)});
+    unfolded_.push_back(generation.number);
+  }
+  sequencer_.call([&] { stack_.set_layers(std::move(layers), own != nullptr); });
+  layers_loaded_ = true;
+}
+
+ObjectSet Keeper::own_overlays() {
+  return sequencer_.call([&] { return stack_.layers().back().candidates; });
+}
+
+void Keeper::set_access(Access access) {
+  sequencer_.call([&] { queue_.set_access(access); });
+}
+
+void Keeper::set_size(std::uint64_t bytes) {
+  if (bytes == size_bytes_) return;
+  sequencer_.call([&] { stack_.set_image_bytes(bytes); });
+  if (size_bytes_.exchange(bytes) != 0 && options_.on_change) options_.on_change();
+}
+
+void Keeper::set_phase(DiskPhase phase) {
+  phase_ = phase;
+  if (options_.on_change) options_.on_change();
+}
+
+void Keeper::wait_for_idle() {
+  // As long as the I/O itself takes: nothing can be resent or closed before it has come back.
+  while (!wait_until(10s, [&] { return sequencer_.call([&] { return queue_.idle(); }); })) {
+    log::warning(name_, "still waiting for Ceph to answer");
+  }
+}
+
+void Keeper::wake() {
+  const std::lock_guard lock(mutex_);
+  woken_ = true;
+  changed_.notify_all();
+}
+
+void Keeper::refresh() {
+  std::unique_lock lock(mutex_);
+  woken_ = true;
+  changed_.notify_all();
+  changed_.wait(lock, [&, round = rounds_begun_ + 1] { return ended_ || rounds_ended_ >= round; });
+}
+
+void Keeper::close() {
+  if (!thread_.joinable()) return;
+  {
+    const std::lock_guard lock(mutex_);
+    closing_ = true;
+  }
+  wake();
+  thread_.join();
+  if (close_error_) std::rethrow_exception(close_error_);
+}
+
+}  // namespace specreds

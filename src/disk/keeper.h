@@ -1,0 +1,101 @@
+// An open disk's thread for everything that blocks: the tracker, the lock and reconnecting.
+//
+// It polls the tracker, so no notification can be lost, and wakes early when the queue needs it.
+//
+//   watch_child ---- promoted ----> seek_writing <---- reconnect <---- any call gets kFenced
+//        |                           |        |
+//        | discarded, evicted        |        | allowed, and locked
+//        v                           |        v
+//      lose <------- deposed --------+--- tend_fold
+//
+// seek_writing sets the dirty bit only for a waiting write. Until one comes or the speculation
+// ends, the parent only reads.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <exception>
+#include <memory>
+#include <mutex>
+#include <thread>
+
+#include "disk/disk.h"
+#include "disk/request_queue.h"
+
+namespace specreds {
+
+class Keeper {
+ public:
+  /// Returns once the disk is open.
+  Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& sequencer);
+  ~Keeper();
+  Keeper(const Keeper&) = delete;
+  Keeper& operator=(const Keeper&) = delete;
+
+  /// For tasks only.
+  RequestQueue& queue() { return queue_; }
+
+  // For any thread; Disk describes them.
+  [[nodiscard]] std::uint64_t size_bytes() const { return size_bytes_; }
+  [[nodiscard]] DiskPhase phase() const { return phase_; }
+  void refresh();
+  void close();
+
+ private:
+  void open();
+  void run();
+  /// One round with the tracker. Reconnects as often as fences make it.
+  void step(bool closing);
+  void reconnect();
+  void watch_child(bool closing);
+  void seek_writing(bool must_write);
+  void tend_fold();
+  void hand_back();
+  void lose(const char* reason);
+
+  cls::Record parent_record();
+  void load_layers(const cls::Record& record, const cls::Generation* own);
+  ObjectSet own_overlays();
+  void set_access(Access access);
+  void set_size(std::uint64_t bytes);
+  void set_phase(DiskPhase phase);
+  void wait_for_idle();
+  void wake();
+
+  const Cluster cluster_;
+  const ImageSpec spec_;
+  const std::string name_;
+  const DiskOptions options_;
+  const std::uint64_t session_;
+  Sequencer& sequencer_;
+
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  bool woken_ = false;
+  bool closing_ = false;
+  bool ended_ = false;
+  std::uint64_t rounds_begun_ = 0;
+  std::uint64_t rounds_ended_ = 0;
+  std::atomic<std::uint64_t> size_bytes_{0};
+  std::atomic<DiskPhase> phase_;
+
+  // The thread's own.
+  std::unique_ptr<Link> link_;
+  std::string image_id_;
+  std::uint64_t generation_ = 0;  // Of a child.
+  bool fenced_ = false;           // link_ is.
+  bool attached_ = false;         // The tracker has link_'s address.
+  bool writing_ = false;          // link_ is the registered writer, and has the lock.
+  bool layers_loaded_ = false;
+  bool finished_ = false;
+  std::vector<std::string> fenced_writers_;  // Who may still hold the lock.
+  std::vector<std::uint64_t> unfolded_;
+  cls::FoldProgress reported_;
+  std::exception_ptr close_error_;
+
+  OverlayStack stack_;
+  RequestQueue queue_;
+  std::thread thread_;
+};
+
+}  // namespace specreds

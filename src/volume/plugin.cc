@@ -1,0 +1,114 @@
+#include "volume/plugin.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+
+#include <httplib.h>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "base/json.h"
+#include "base/log.h"
+#include "base/wait.h"
+
+namespace specreds {
+namespace {
+
+constexpr std::size_t kMaxRequestBytes = 64U << 10;
+/// A lost host's services all mount at once, and a mount may wait for Ceph.
+constexpr std::size_t kThreads = 64;
+
+using Method = std::function<Json(const std::string& name, const Json& request)>;
+
+void add_method(httplib::Server& server, const std::string& path, Method method) {
+  server.Post(path, [method = std::move(method)](const httplib::Request& request,
+                                                 httplib::Response& response) {
+    std::string name;
+    Json reply;
+    try {
+      Json body = request.body.empty() ? Json() : parse_json(request.body, "the request");
+      if (body.is_null()) body = Json::object();
+      name = body.value("Name", "");
+      reply = method(name, body);
+    } catch (const std::exception& error) {
+      // Docker asks every driver about each new volume, so "no such volume" is routine.
+      if (request.path != "/VolumeDriver.Get") log::warning(name, "{}", error.what());
+      reply = {{"Err", error.what()}};
+      response.status = 500;
+    }
+    response.set_content(to_text(reply), "application/vnd.docker.plugins.v1.2+json");
+  });
+}
+
+Json summary(const std::string& name) {
+  return {{"Name", name}, {"Mountpoint", Volumes::mountpoint(name).native()}};
+}
+
+void add_methods(httplib::Server& server, Volumes& volumes) {
+  add_method(server, "/Plugin.Activate", [](auto&, auto&) {
+    return Json{{"Implements", Json::array({"VolumeDriver"})}};
+  });
+  add_method(server, "/VolumeDriver.Capabilities",
+             [](auto&, auto&) { return Json{{"Capabilities", {{"Scope", "local"}}}}; });
+  add_method(server, "/VolumeDriver.Create", [&](auto& name, const Json& request) {
+    const Json options = request.value("Opts", Json());
+    volumes.create(name, options.is_null() ? OptionMap() : options.get<OptionMap>());
+    return Json::object();
+  });
+  add_method(server, "/VolumeDriver.Remove", [&](auto& name, auto&) {
+    volumes.remove(name);
+    return Json::object();
+  });
+  add_method(server, "/VolumeDriver.Mount", [&](auto& name, const Json& request) {
+    return Json{{"Mountpoint", volumes.mount(name, request.value("ID", "")).native()}};
+  });
+  add_method(server, "/VolumeDriver.Unmount", [&](auto& name, const Json& request) {
+    volumes.unmount(name, request.value("ID", ""));
+    return Json::object();
+  });
+  add_method(server, "/VolumeDriver.Path", [](auto& name, auto&) { return summary(name); });
+  add_method(server, "/VolumeDriver.Get", [&](auto& name, auto&) {
+    Json volume = summary(name);
+    volume["Status"] = volumes.options(name);
+    if (const auto mapping = Volumes::mapping(name)) {
+      volume["Status"]["device"] = mapping->device;
+      volume["Status"]["phase"] = mapping->phase;
+    }
+    return Json{{"Volume", volume}};
+  });
+  add_method(server, "/VolumeDriver.List", [&](auto&, auto&) {
+    Json list = Json::array();
+    for (const auto& name : volumes.names()) list.push_back(summary(name));
+    return Json{{"Volumes", list}};
+  });
+}
+
+}  // namespace
+
+void serve_plugin(Volumes& volumes, const std::filesystem::path& socket, const std::stop_token& stop) {
+  std::filesystem::create_directories("/run/specreds");
+  const auto lock = Descriptor::open("/run/specreds/driver.lock", O_RDWR | O_CREAT);
+  if (!wait_until(2s, [&] { return flock(lock.get(), LOCK_EX | LOCK_NB) == 0; })) {
+    fail(EBUSY, "another volume driver is running on this host");
+  }
+  httplib::Server server;
+  server.new_task_queue = [] { return new httplib::ThreadPool(kThreads); };
+  server.set_payload_max_length(kMaxRequestBytes);
+  server.set_keep_alive_max_count(1);
+  server.set_address_family(AF_UNIX);
+  // A socket file takes its mode from the socket. Only root may mount.
+  server.set_socket_options([](int descriptor) { fchmod(descriptor, 0600); });
+  add_methods(server, volumes);
+
+  std::filesystem::create_directories(socket.parent_path());
+  std::filesystem::remove(socket);
+  if (!server.bind_to_port(socket, 1)) fail(EIO, "cannot listen on {}", socket.c_str());
+  log::info("volume-driver", "listening on {}", socket.c_str());
+  const std::stop_callback stopper(stop, [&] {
+    (void)wait_until(2s, [&] { return server.is_running(); });
+    server.stop();
+  });
+  if (!stop.stop_requested()) server.listen_after_bind();
+}
+
+}  // namespace specreds

@@ -1,0 +1,197 @@
+#include "volume/volumes.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "base/json.h"
+#include "base/log.h"
+#include "base/text.h"
+#include "base/wait.h"
+#include "disk/superposition.h"
+#include "volume/filesystem.h"
+
+namespace specreds {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr int kFileVersion = 1;
+constexpr auto kTurnLimit = 100s;
+constexpr std::size_t kMaxUsers = 1024;
+
+const std::string& checked(const std::string& name) {
+  if (!is_plain_name(name)) {
+    fail(EINVAL, "a volume's name is up to 200 letters, digits, '_', '.' and '-'");
+  }
+  return name;
+}
+
+fs::path directory_of(const std::string& name) {
+  return fs::path("/run/specreds/mounts") / checked(name);
+}
+
+fs::path users_path(const std::string& name) {
+  return fs::path("/run/specreds/users") / (checked(name) + ".json");
+}
+
+std::vector<std::string> read_users(const std::string& name) {
+  const fs::path path = users_path(name);
+  if (!fs::exists(path)) return {};
+  return parse_versioned(read_file(path), kFileVersion, path.native()).at("users");
+}
+
+void write_users(const std::string& name, const std::vector<std::string>& users) {
+  fs::create_directories(users_path(name).parent_path());
+  replace_file(users_path(name), to_text({{"version", kFileVersion}, {"users", users}}));
+}
+
+}  // namespace
+
+/// The right to change one volume.
+class Volumes::Turn {
+ public:
+  Turn(Volumes& volumes, const std::string& name) : volumes_(volumes), name_(checked(name)) {
+    std::unique_lock lock(volumes_.mutex_);
+    if (!volumes_.turn_ended_.wait_for(lock, kTurnLimit,
+                                       [&] { return volumes_.busy_.insert(name_).second; })) {
+      fail(EBUSY, "an earlier request for volume {} is still waiting, probably for Ceph", name_);
+    }
+  }
+  ~Turn() {
+    const std::lock_guard lock(volumes_.mutex_);
+    volumes_.busy_.erase(name_);
+    volumes_.turn_ended_.notify_all();
+  }
+  Turn(const Turn&) = delete;
+  Turn& operator=(const Turn&) = delete;
+
+ private:
+  Volumes& volumes_;
+  std::string name_;
+};
+
+Volumes::Volumes(CephArguments ceph, fs::path state_directory)
+    : ceph_(std::move(ceph)),
+      cluster_(ceph_, Cluster::kControlTimeout),
+      state_directory_(fs::absolute(state_directory)) {
+  fs::create_directories(state_directory_);
+}
+
+fs::path Volumes::definition_path(const std::string& name) const {
+  return state_directory_ / (checked(name) + ".json");
+}
+
+void Volumes::create(const std::string& name, const OptionMap& given) {
+  const Turn turn(*this, name);
+  VolumeOptions::parse(name, given);
+  if (fs::exists(definition_path(name))) {
+    if (given.empty() || options(name) == given) return;
+    fail(EEXIST, "volume {} exists, with other options", name);
+  }
+  replace_file(definition_path(name), to_text({{"version", kFileVersion}, {"options", given}}));
+}
+
+void Volumes::remove(const std::string& name) {
+  const Turn turn(*this, name);
+  // Docker removes only a volume that no container has, so any users that are left missed their
+  // unmount while the driver was down.
+  detach(name);
+  fs::remove(definition_path(name));
+}
+
+fs::path Volumes::mount(const std::string& name, const std::string& user) {
+  const Turn turn(*this, name);
+  const auto existing = mapping(name);
+  if (!existing || !existing->works() || !is_mounted(existing->device, directory_of(name))) {
+    detach(name);
+    attach(name);
+  }
+  auto users = read_users(name);
+  if (users.size() == kMaxUsers) fail(EMFILE, "volume {} has {} users already", name, kMaxUsers);
+  users.push_back(user);
+  write_users(name, users);
+  return directory_of(name);
+}
+
+void Volumes::unmount(const std::string& name, const std::string& user) {
+  const Turn turn(*this, name);
+  auto users = read_users(name);
+  if (const auto found = std::find(users.begin(), users.end(), user); found != users.end()) {
+    users.erase(found);
+    write_users(name, users);
+  }
+  if (users.empty()) detach(name);
+}
+
+void Volumes::attach(const std::string& name) {
+  const auto wanted = VolumeOptions::parse(name, options(name));
+  const ImageSpec image = cluster_.complete(wanted.image);
+  const Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name});
+  try {
+    std::string type = detect_filesystem(mapped.device);
+    const bool formatting = type.empty();
+    if (formatting) {
+      // The mapping keeps other writers out while Ceph itself is asked whether there is any data.
+      if (!Superposition(cluster_, image).is_blank()) {
+        fail(EUCLEAN, "{} holds data but no file system, so it is not formatted", image.str());
+      }
+      if (!wanted.format) fail(ENODATA, "{} is blank; set format=true to format it", image.str());
+      type = wanted.filesystem.empty() ? "ext4" : wanted.filesystem;
+      log::info(name, "formatting {} as {}", image.str(), type);
+      make_filesystem(mapped.device, type);
+    }
+    if (wanted.filesystem.empty() ? type != "ext4" && type != "xfs" : type != wanted.filesystem) {
+      fail(EMEDIUMTYPE, "{} holds {}, not {}", image.str(), type,
+           wanted.filesystem.empty() ? "ext4 or xfs" : wanted.filesystem);
+    }
+    mount_filesystem(mapped.device, directory_of(name), type, wanted.mount_options);
+    if (formatting) {
+      check_system(chown(directory_of(name).c_str(), wanted.owner_user, wanted.owner_group),
+                   "cannot set the owner of {}", name);
+    }
+    log::info(name, "mounted the {} of {} from {}", mapped.phase, image.str(), mapped.device);
+  } catch (...) {
+    detach(name);
+    throw;
+  }
+}
+
+void Volumes::detach(const std::string& name) {
+  unmount_filesystem(directory_of(name));
+  if (const auto mapped = mapping(name)) {
+    unmap_disk(*mapped);
+    log::info(name, "unmapped {}", mapped->device);
+  }
+  fs::remove(directory_of(name));
+  fs::remove(users_path(name));
+}
+
+std::vector<std::string> Volumes::names() const {
+  std::vector<std::string> found;
+  for (const auto& entry : fs::directory_iterator(state_directory_)) {
+    if (entry.path().extension() == ".json") found.push_back(entry.path().stem());
+  }
+  return found;
+}
+
+OptionMap Volumes::options(const std::string& name) const {
+  const fs::path path = definition_path(name);
+  if (!fs::exists(path)) fail(ENOENT, "no such volume: {}", name);
+  return parse_versioned(read_file(path), kFileVersion, path.native()).at("options");
+}
+
+fs::path Volumes::mountpoint(const std::string& name) {
+  return fs::exists(users_path(name)) ? directory_of(name) : fs::path();
+}
+
+std::optional<Mapping> Volumes::mapping(const std::string& name) {
+  for (Mapping& mapped : list_mappings()) {
+    if (mapped.volume == name) return std::move(mapped);
+  }
+  return std::nullopt;
+}
+
+}  // namespace specreds

@@ -1,0 +1,53 @@
+// The volumes of one host.
+#pragma once
+
+#include <condition_variable>
+#include <filesystem>
+#include <mutex>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "device/mapping.h"
+#include "volume/options.h"
+
+namespace specreds {
+
+/// It keeps nothing in memory: definitions are in the state directory, users in /run, and the rest
+/// in the kernel. So a restarted driver carries on where the last one stopped.
+/// Calls on different volumes run in parallel. They throw Error.
+class Volumes {
+ public:
+  Volumes(CephArguments ceph, std::filesystem::path state_directory);
+
+  /// Touches neither Ceph nor the disk. Repeating it with the same options is harmless.
+  void create(const std::string& name, const OptionMap& options);
+  /// Forgets the volume. The image stays.
+  void remove(const std::string& name);
+  /// Docker may pass one `user` several times, with one unmount for each.
+  std::filesystem::path mount(const std::string& name, const std::string& user);
+  void unmount(const std::string& name, const std::string& user);
+
+  [[nodiscard]] std::vector<std::string> names() const;
+  [[nodiscard]] OptionMap options(const std::string& name) const;
+  /// Empty unless it is mounted.
+  [[nodiscard]] static std::filesystem::path mountpoint(const std::string& name);
+  [[nodiscard]] static std::optional<Mapping> mapping(const std::string& name);
+
+ private:
+  class Turn;
+
+  [[nodiscard]] std::filesystem::path definition_path(const std::string& name) const;
+  void attach(const std::string& name);
+  static void detach(const std::string& name);
+
+  CephArguments ceph_;
+  Cluster cluster_;
+  std::filesystem::path state_directory_;
+  std::mutex mutex_;
+  std::condition_variable turn_ended_;
+  std::set<std::string> busy_;
+};
+
+}  // namespace specreds
