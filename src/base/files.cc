@@ -42,14 +42,21 @@ std::string read_file(const std::filesystem::path& path, std::size_t max_bytes) 
   return Descriptor::open(path, O_RDONLY).read_all(max_bytes, path.native());
 }
 
-void replace_file(const std::filesystem::path& path, std::string_view bytes) {
+void replace_file(const std::filesystem::path& path, std::string_view bytes,
+                  Durability durability) {
   const std::filesystem::path draft = path.native() + "~";
   const auto file = Descriptor::open(draft, O_WRONLY | O_CREAT | O_TRUNC);
   file.write_all(bytes, draft.native());
+  if (durability == Durability::kUntilReboot) return std::filesystem::rename(draft, path);
   check_system(::fsync(file.get()), "cannot write {}", draft.c_str());
   std::filesystem::rename(draft, path);
   check_system(::fsync(Descriptor::open(path.parent_path(), O_RDONLY).get()), "cannot write {}",
                path.c_str());
+}
+
+std::filesystem::path state_directory() {
+  const char* chosen = std::getenv("SPECREDS_STATE_DIR");  // NOLINT(concurrency-mt-unsafe)
+  return chosen != nullptr && *chosen == '/' ? chosen : "/var/lib/specreds";
 }
 
 std::filesystem::path program_directory() {

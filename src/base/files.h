@@ -34,10 +34,17 @@ class Descriptor {
 
 inline constexpr std::size_t kMaxSmallFileBytes = 1U << 20;
 
-std::string read_file(const std::filesystem::path& path, std::size_t max_bytes = kMaxSmallFileBytes);
+std::string read_file(const std::filesystem::path& path,
+                      std::size_t max_bytes = kMaxSmallFileBytes);
 
-/// After a crash, the file has its old content or its new one.
-void replace_file(const std::filesystem::path& path, std::string_view bytes);
+enum class Durability { kUntilReboot, kPermanent };
+
+/// A reader finds the old content or the new, and so does the next boot if it is kPermanent.
+void replace_file(const std::filesystem::path& path, std::string_view bytes,
+                  Durability durability = Durability::kPermanent);
+
+/// What this machine keeps across a reboot: $SPECREDS_STATE_DIR, or /var/lib/specreds.
+std::filesystem::path state_directory();
 
 /// The directory of the running program.
 std::filesystem::path program_directory();

@@ -44,7 +44,8 @@ std::vector<char*> pointers_to(std::vector<std::string>& strings) {
 bool collect(int pipe, std::string& output) {
   std::array<char, kMaxOutputBytes> block{};
   const ssize_t count = ::read(pipe, block.data(), block.size());
-  if (count > 0) output.append(block.data(), std::min<std::size_t>(count, kMaxOutputBytes - output.size()));
+  if (count > 0)
+    output.append(block.data(), std::min<std::size_t>(count, kMaxOutputBytes - output.size()));
   return count != 0;
 }
 
@@ -57,8 +58,9 @@ pid_t spawn(const Command& command, const std::vector<int>& descriptors) {
   std::vector<Descriptor> copies;
   copies.reserve(descriptors.size());
   for (const int source : descriptors) {
-    copies.emplace_back(check_system(::fcntl(source < 0 ? null.get() : source, F_DUPFD_CLOEXEC, count),
-                                     "cannot run {}", command.arguments.at(0)));
+    copies.emplace_back(
+        check_system(::fcntl(source < 0 ? null.get() : source, F_DUPFD_CLOEXEC, count),
+                     "cannot run {}", command.arguments.at(0)));
   }
   auto arguments = command.arguments;
   auto environment = environment_of(command);

@@ -11,7 +11,7 @@
 namespace specreds {
 
 struct Command {
-  std::vector<std::string> arguments;  ///< The first is looked up in PATH.
+  std::vector<std::string> arguments;              ///< The first is looked up in PATH.
   std::map<std::string, std::string> environment;  ///< On top of this process's.
 };
 

@@ -9,6 +9,8 @@ namespace specreds {
 
 std::string_view trim(std::string_view text);
 
+std::string_view without_byte_order_mark(std::string_view text);
+
 /// Splits at any of `separators`, and drops the empty parts.
 std::vector<std::string> split(std::string_view text, std::string_view separators = " \t\r\n");
 

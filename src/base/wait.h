@@ -3,6 +3,8 @@
 
 #include <algorithm>
 #include <chrono>
+#include <condition_variable>
+#include <mutex>
 #include <thread>
 
 namespace specreds {
@@ -19,6 +21,14 @@ template <class Condition>
     std::this_thread::sleep_for(pause);
   }
   return true;
+}
+
+/// False if it was asked to stop.
+inline bool pause_unless_stopped(Clock::duration length, const std::stop_token& stop) {
+  std::mutex mutex;
+  std::unique_lock lock(mutex);
+  std::condition_variable_any().wait_for(lock, stop, length, [] { return false; });
+  return !stop.stop_requested();
 }
 
 }  // namespace specreds

@@ -88,7 +88,8 @@ void on_write(fuse_req_t request, fuse_ino_t /*inode*/, const char* data, size_t
 
 /// A block device's flush covers only the writes that have completed, and those are durable. After
 /// ENOSYS the kernel lets every fsync succeed without asking.
-void on_fsync(fuse_req_t request, fuse_ino_t /*inode*/, int /*data_only*/, fuse_file_info* /*info*/) {
+void on_fsync(fuse_req_t request, fuse_ino_t /*inode*/, int /*data_only*/,
+              fuse_file_info* /*info*/) {
   fuse_reply_err(request, ENOSYS);
 }
 
@@ -141,8 +142,8 @@ void serve_file(Descriptor channel, const std::string& file_name, Disk& disk) {
       fuse_session_new(&arguments, &operations, sizeof operations, &file), fuse_session_destroy);
   fuse_opt_free_args(&arguments);
   // libfuse takes a path of this form as a channel that is mounted already, and owns it.
-  if (!session ||
-      fuse_session_mount(session.get(), fmt::format("/dev/fd/{}", dup(channel.get())).c_str()) != 0) {
+  if (!session || fuse_session_mount(session.get(),
+                                     fmt::format("/dev/fd/{}", dup(channel.get())).c_str()) != 0) {
     fail(EIO, "cannot start a FUSE session");
   }
   const int result = fuse_session_loop(session.get());

@@ -20,9 +20,9 @@ namespace specreds {
 namespace {
 
 namespace fs = std::filesystem;
+using device_server::kRecordVersion;
 using device_server::path_of;
 
-constexpr int kRecordVersion = 1;
 constexpr auto kDetachLimit = 10s;
 constexpr auto kCloseLimit = 100s;
 
@@ -32,7 +32,8 @@ bool has_server(const std::string& id) {
 }
 
 void remove_record(const std::string& id) {
-  for (const char* extension : {".log", ".phase", ".json"}) fs::remove(path_of(id, extension));
+  for (const char* extension : {".log", ".health", ".health~", ".json"})
+    fs::remove(path_of(id, extension));
 }
 
 /// The record is locked before it appears, so that nobody takes it for a leftover.
@@ -41,18 +42,37 @@ Descriptor create_record(const Mapping& mapping) {
   const fs::path draft = path_of(mapping.id, ".new");
   auto record = Descriptor::open(draft, O_WRONLY | O_CREAT | O_EXCL);
   check_system(flock(record.get(), LOCK_EX), "cannot lock {}", draft.c_str());
-  record.write_all(
-      to_text({{"version", kRecordVersion}, {"image", mapping.image.str()}, {"volume", mapping.volume}}),
-      draft.native());
+  record.write_all(to_text({{"version", kRecordVersion},
+                            {"image", mapping.image.str()},
+                            {"volume", mapping.volume}}),
+                   draft.native());
   fs::rename(draft, path_of(mapping.id, ".json"));
   return record;
+}
+
+Mapping read_mapping(const std::string& id, const std::string& device, bool alive) {
+  auto read = [&](const char* extension) {
+    const fs::path path = path_of(id, extension);
+    return parse_versioned(read_file(path), kRecordVersion, path.native());
+  };
+  const Json record = read(".json");
+  const Json health = read(".health");
+  const std::chrono::milliseconds fine_until(health.at("fine_until_ms").get<std::int64_t>());
+  const auto now = std::chrono::floor<std::chrono::milliseconds>(Clock::now().time_since_epoch());
+  return {id,
+          device,
+          ImageSpec::parse(record.at("image").get<std::string>()),
+          record.at("volume"),
+          alive ? health.at("phase").get<std::string>() : "dead",
+          std::max(now - fine_until, 0ms)};
 }
 
 /// The request goes through a socket, because Ceph's options may hold a key.
 void start_server(const std::string& id, const MapRequest& request, Descriptor channel,
                   Descriptor record) {
   std::array<int, 2> ends{};
-  check_system(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()), "cannot make a socket");
+  check_system(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()),
+               "cannot make a socket");
   const Descriptor ours(ends[0]);
   Descriptor theirs(ends[1]);
   const auto log = request.volume.empty()
@@ -96,7 +116,8 @@ Mapping map_disk(const MapRequest& request) {
                      "cannot open the file for {}", request.image.str()));
     mapping.device = attach_loop(file);
   } catch (...) {
-    if (wait_until(kDetachLimit, [&] { return !has_server(mapping.id); })) remove_record(mapping.id);
+    if (wait_until(kDetachLimit, [&] { return !has_server(mapping.id); }))
+      remove_record(mapping.id);
     throw;
   }
   return mapping;
@@ -105,21 +126,21 @@ Mapping map_disk(const MapRequest& request) {
 std::vector<Mapping> list_mappings() {
   std::vector<Mapping> mappings;
   if (!fs::exists(device_server::directory())) return mappings;
+  std::map<std::string, bool> servers;
   for (const auto& entry : fs::directory_iterator(device_server::directory())) {
-    if (entry.path().extension() != ".json") continue;
     const std::string id = entry.path().stem();
-    // In this order: a mapping without a server can no longer gain a device.
-    const bool alive = has_server(id);
-    const auto loops = attached_loops();
+    if (entry.path().extension() == ".json") servers[id] = has_server(id);
+  }
+  // After the servers: a mapping that had none can no longer gain a device.
+  const auto loops = attached_loops();
+  for (const auto& [id, alive] : servers) {
     const auto loop = loops.find(device_server::file_name(id));
     if (loop == loops.end()) {
       if (!alive) remove_record(id);
       continue;
     }
     try {
-      const Json record = parse_versioned(read_file(entry), kRecordVersion, entry.path().native());
-      mappings.push_back({id, loop->second, ImageSpec::parse(record.at("image").get<std::string>()),
-                          record.at("volume"), alive ? read_file(path_of(id, ".phase")) : "dead"});
+      mappings.push_back(read_mapping(id, loop->second, alive));
     } catch (const Error& error) {
       if (error.code() != ENOENT) throw;  // Otherwise it was unmapped just now.
     }
@@ -133,7 +154,8 @@ void unmap_disk(const Mapping& mapping) {
   };
   if (!is_detached()) detach_loop(mapping.device);
   if (!wait_until(kDetachLimit, is_detached)) {
-    fail(EBUSY, "{} is still open; it will be unmapped when the last program closes it", mapping.device);
+    fail(EBUSY, "{} is still open; it will be unmapped when the last program closes it",
+         mapping.device);
   }
   if (!wait_until(kCloseLimit, [&] { return !has_server(mapping.id); })) {
     fail(ETIMEDOUT, "{} is detached, but its server is still folding {} or waiting for Ceph",

@@ -27,6 +27,7 @@ struct Mapping {
   ImageSpec image;
   std::string volume;
   std::string phase;  ///< "parent", "child", "lost", or "dead" once its server has ended.
+  std::chrono::milliseconds stalled_for{0};  ///< As in Disk.
 
   [[nodiscard]] bool works() const { return phase == "parent" || phase == "child"; }
 };

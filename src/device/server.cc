@@ -5,12 +5,12 @@
 #include <unistd.h>
 
 #include <csignal>
-#include <semaphore>
 #include <thread>
 
 #include "base/error.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "base/wait.h"
 #include "device/fuse_file.h"
 #include "device/loop.h"
 
@@ -38,38 +38,57 @@ void reply(const Json& message) {
   }
 }
 
-/// Tells the machine about the disk's size and phase, on a thread that may block.
+/// Tells the machine about the disk's size and health, on a thread that may block.
 class Publisher {
  public:
   explicit Publisher(std::string id) : id_(std::move(id)) {}
 
-  void notify() { changes_.release(); }
+  void notify() {
+    const std::lock_guard lock(mutex_);
+    notified_ = true;
+    changed_.notify_all();
+  }
 
   std::jthread follow(const Disk& disk) {
-    publish_phase(disk);
-    return std::jthread([this, &disk, size = disk.size_bytes()](const std::stop_token& stop) mutable {
-      const std::stop_callback wake(stop, [this] { notify(); });
-      for (changes_.acquire(); !stop.stop_requested(); changes_.acquire()) {
-        try {
-          publish_phase(disk);
-          if (std::exchange(size, disk.size_bytes()) == size) continue;
-          resize_loop(attached_loops().at(file_name(id_)));
-        } catch (const std::exception& error) {
-          log::warning(id_, "{}", error.what());
-        }
-      }
-    });
+    publish_health(disk);
+    return std::jthread(
+        [this, &disk, size = disk.size_bytes()](const std::stop_token& stop) mutable {
+          while (wait(stop)) {
+            try {
+              publish_health(disk);
+              if (const std::uint64_t now = disk.size_bytes(); now != size) {
+                resize_loop(attached_loops().at(file_name(id_)));
+                size = now;
+              }
+            } catch (const std::exception&) {  // Not attached yet, or /run is full. It tries again.
+            }
+          }
+        });
   }
 
  private:
-  void publish_phase(const Disk& disk) {
-    const DiskPhase phase = disk.phase();
-    if (phase == DiskPhase::kLost) return replace_file(path_of(id_, ".phase"), "lost");
-    replace_file(path_of(id_, ".phase"), phase == DiskPhase::kChild ? "child" : "parent");
+  bool wait(const std::stop_token& stop) {
+    std::unique_lock lock(mutex_);
+    changed_.wait_for(lock, stop, kHealthInterval, [&] { return std::exchange(notified_, false); });
+    return !stop.stop_requested();
   }
 
+  void publish_health(const Disk& disk) {
+    const char* phase = disk.phase() == DiskPhase::kChild ? "child" : "parent";
+    // A time and not a duration, so that a server that hangs looks stalled too.
+    const auto fine_until = Clock::now() + kHealthInterval - disk.stalled_for();
+    replace_file(path_of(id_, ".health"),
+                 to_text({{"version", kRecordVersion},
+                          {"phase", disk.phase() == DiskPhase::kLost ? "lost" : phase},
+                          {"fine_until_ms", fine_until.time_since_epoch() / 1ms}}),
+                 Durability::kUntilReboot);
+  }
+
+  static constexpr auto kHealthInterval = 500ms;
   std::string id_;
-  std::counting_semaphore<> changes_{0};
+  std::mutex mutex_;
+  std::condition_variable_any changed_;
+  bool notified_ = false;
 };
 
 }  // namespace
@@ -90,10 +109,11 @@ int run(const std::string& id) {
         Descriptor(dup(STDIN_FILENO)).read_all(kMaxSmallFileBytes, "the request"), "the request");
     const Cluster cluster(request.at("ceph").get<CephArguments>(), Cluster::kNoTimeout);
     std::filesystem::current_path("/");
-    disk = std::make_unique<Disk>(cluster, ImageSpec::parse(request.at("image").get<std::string>()),
-                                  DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
-                                              .generation = request.at("generation"),
-                                              .on_change = [&] { publisher.notify(); }});
+    disk = std::make_unique<Disk>(
+        cluster, ImageSpec::parse(request.at("image").get<std::string>()),
+        DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
+                    .generation = request.at("generation"),
+                    .on_change = [&] { publisher.notify(); }});
     alarm(0);
     publishing = publisher.follow(*disk);
   } catch (const std::exception& error) {

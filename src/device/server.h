@@ -17,10 +17,13 @@ inline constexpr int kRecordLock = 4;
 /// Less than the two minutes for which Docker waits for a mount.
 inline constexpr std::chrono::seconds kOpenLimit{100};
 
+inline constexpr int kRecordVersion = 1;
+
 inline std::filesystem::path directory() {
   return "/run/specreds/devices";
 }
-/// ".json" describes the mapping and is locked while the server lives; ".phase" and ".log" are its.
+/// ".json" describes the mapping and is locked while the server lives; ".health" and ".log" are
+/// its.
 inline std::filesystem::path path_of(const std::string& id, const char* extension) {
   return directory() / (id + extension);
 }

@@ -50,7 +50,8 @@ cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t gen
     const std::string& predecessor = speculation->child.address;
     if (!predecessor.empty()) {
       // Evicted first: it might otherwise be promoted just now, and the fence would hit a primary.
-      if (link.tracker.send(cls::EvictChild{.generation = generation, .address = predecessor}) < 0) {
+      if (link.tracker.send(cls::EvictChild{.generation = generation, .address = predecessor}) <
+          0) {
         continue;
       }
       fence(link.connection, predecessor);

@@ -78,7 +78,8 @@ ImageSpec ImageSpec::parse(std::string_view text) {
   if (text.find('@') != std::string_view::npos) {
     fail(EINVAL, "'{}' names a snapshot; SpecREDS works on the image itself", text);
   }
-  if (parts.size() != slashes + 1 || parts.size() > 3 || text.find('\0') != std::string_view::npos) {
+  if (parts.size() != slashes + 1 || parts.size() > 3 ||
+      text.find('\0') != std::string_view::npos) {
     fail(EINVAL, "'{}' is not an image: write [POOL/[NAMESPACE/]]IMAGE", text);
   }
   return {parts.size() > 1 ? parts[0] : "", parts.size() > 2 ? parts[1] : "", parts.back()};
@@ -95,6 +96,7 @@ Cluster::Cluster(const CephArguments& arguments, std::chrono::seconds timeout)
   if (!early.name.starts_with("client.")) {
     fail(EINVAL, "'{}' is not a Ceph client's name, such as client.admin", early.name);
   }
+  user_ = early.name;
   librados::Rados& rados = *configuration_;
   check(rados.init2(early.name.c_str(), early.cluster.empty() ? nullptr : early.cluster.c_str(), 0),
         "cannot start librados");
@@ -131,7 +133,7 @@ std::shared_ptr<librados::Rados> Cluster::connect() const {
   check(rados->init_with_context(configuration_->cct()), "cannot start librados");
   const int result = rados->connect();
   if (result == -ENOENT || result == -EACCES || result == -EPERM) {
-    check(result, "cannot log in to Ceph as {} (check its keyring)", setting("name"));
+    check(result, "cannot log in to Ceph as {} (check its keyring)", user_);
   }
   check(result, "cannot reach Ceph's monitors at {}", setting("mon_host"));
   return rados;

@@ -47,8 +47,11 @@ class Cluster {
   /// Fills in the default pool.
   [[nodiscard]] ImageSpec complete(ImageSpec spec) const;
   [[nodiscard]] std::string setting(const char* name) const;
+  /// Such as client.admin.
+  [[nodiscard]] const std::string& user() const { return user_; }
 
  private:
+  std::string user_ = "this program's user";
   std::shared_ptr<librados::Rados> configuration_;
 };
 

@@ -20,13 +20,15 @@ struct Disk::Parts {
   Done admit(Completion completion) {
     std::unique_lock lock(mutex);
     if (!Sequencer::inside_task()) {
-      request_closed.wait(lock, [&] { return open_requests < kMaxOpenRequests; });
+      request_closed.wait(lock, [&] { return open_requests.size() < kMaxOpenRequests; });
     }
-    ++open_requests;
-    return [this, completion = std::move(completion)](int result) {
+    const auto entry = open_requests.insert(open_requests.end(), Clock::now());
+    return [this, entry, completion = std::move(completion)](int result) {
       completion(result);
       const std::lock_guard closing(mutex);
-      if (--open_requests == 0 || open_requests == kMaxOpenRequests - 1) request_closed.notify_all();
+      open_requests.erase(entry);
+      if (open_requests.empty() || open_requests.size() == kMaxOpenRequests - 1)
+        request_closed.notify_all();
     };
   }
 
@@ -34,9 +36,8 @@ struct Disk::Parts {
     request.done = admit(std::move(request.done));
     const std::uint64_t size = keeper.size_bytes();
     if (!acceptable || request.offset > size || request.length > size - request.offset) {
-      return sequencer.submit([this, done = std::move(request.done)] {
-        sequencer.run([done] { done(-EINVAL); });
-      });
+      return sequencer.submit(
+          [this, done = std::move(request.done)] { sequencer.run([done] { done(-EINVAL); }); });
     }
     sequencer.submit([this, request = std::move(request)]() mutable {
       keeper.queue().push(std::move(request));
@@ -45,7 +46,7 @@ struct Disk::Parts {
 
   std::mutex mutex;
   std::condition_variable request_closed;
-  std::size_t open_requests = 0;
+  std::list<Clock::time_point> open_requests;  // When each was submitted.
   Sequencer sequencer;
   Keeper keeper;
 };
@@ -62,7 +63,8 @@ Disk::~Disk() {
 }
 
 void Disk::read(std::uint64_t offset, std::span<char> target, Completion completion) {
-  parts_->submit({Operation::kRead, offset, target.size(), target.data(), {}, std::move(completion)});
+  parts_->submit(
+      {Operation::kRead, offset, target.size(), target.data(), {}, std::move(completion)});
 }
 
 void Disk::write(std::uint64_t offset, std::span<const char> data, Completion completion) {
@@ -92,14 +94,31 @@ DiskPhase Disk::phase() const {
   return parts_->keeper.phase();
 }
 
-void Disk::refresh() {
-  parts_->keeper.refresh();
+std::chrono::milliseconds Disk::stalled_for() const {
+  const auto now = Clock::now();
+  auto since = parts_->keeper.waiting_since().value_or(now);
+  if (const std::lock_guard lock(parts_->mutex); !parts_->open_requests.empty()) {
+    since = std::min(since, parts_->open_requests.front());
+  }
+  return std::chrono::duration_cast<std::chrono::milliseconds>(now - std::min(since, now));
+}
+
+bool Disk::is_writer() const {
+  return parts_->keeper.is_writer();
+}
+
+bool Disk::has_overlays() const {
+  return parts_->keeper.has_overlays();
+}
+
+void Disk::refresh(bool will_write) {
+  parts_->keeper.refresh(will_write);
 }
 
 void Disk::close() {
   {
     std::unique_lock lock(parts_->mutex);
-    parts_->request_closed.wait(lock, [&] { return parts_->open_requests == 0; });
+    parts_->request_closed.wait(lock, [&] { return parts_->open_requests.empty(); });
   }
   parts_->keeper.close();
 }

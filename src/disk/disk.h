@@ -66,8 +66,15 @@ class Disk {
 
   [[nodiscard]] std::uint64_t size_bytes() const;
   [[nodiscard]] DiskPhase phase() const;
-  /// Blocks until size_bytes() and phase() reflect what happened before the call.
-  void refresh();
+  /// For how long Ceph has kept this disk waiting: for its oldest request, or for the tracker.
+  [[nodiscard]] std::chrono::milliseconds stalled_for() const;
+  /// Whether this is the registered writer, and has the lock.
+  [[nodiscard]] bool is_writer() const;
+  /// Whether stock librbd would read something other than this disk does.
+  [[nodiscard]] bool has_overlays() const;
+  /// Blocks until the answers above reflect what happened before the call. `will_write` is for a
+  /// parent that is about to change the image by other means; it sets the dirty bit.
+  void refresh(bool will_write = false);
 
   /// Waits for open requests and, if this is the registered writer, for the fold. Throws if it
   /// could not hand the disk back; no write is lost by that. No call may follow or overlap it.

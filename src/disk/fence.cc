@@ -26,7 +26,8 @@ bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& w
   // To librbd, an empty notification means "read the header again".
   ceph::bufferlist empty;
   ceph::bufferlist reply;
-  const int result = connection.pool().notify2(info.header_object(), empty, kPingMilliseconds, &reply);
+  const int result =
+      connection.pool().notify2(info.header_object(), empty, kPingMilliseconds, &reply);
   if (result != -ETIMEDOUT) check(result, "cannot notify the watchers of {}", info.spec.str());
   if (reply.length() == 0) return false;
   std::vector<librados::notify_ack_t> acks;
@@ -39,20 +40,25 @@ bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& w
 
 }  // namespace
 
+int change_blocklist(librados::Rados& rados, std::string_view operation,
+                     const std::string& address) {
+  return rados.mon_command(
+      fmt::format(R"({{"prefix":"osd blocklist","blocklistop":"{}","addr":{},"expire":{}}})",
+                  operation, json_string(address), kFenceSeconds),
+      {}, nullptr, nullptr);
+}
+
 void fence(Connection& connection, const std::string& address) {
   // Without a nonce, an entry would cover every client on that machine.
   if (address.find('/') == std::string::npos || address.ends_with("/0")) {
     fail(EINVAL, "will not fence '{}': it is not the address of one client", address);
   }
-  std::string explanation;
-  const int result = connection.rados().mon_command(
-      fmt::format(R"({{"prefix":"osd blocklist","blocklistop":"add","addr":{},"expire":{}}})",
-                  json_string(address), kFenceSeconds),
-      {}, nullptr, &explanation);
+  const int result = change_blocklist(connection.rados(), "add", address);
   if (result == -EACCES || result == -EPERM) {
-    fail(EACCES, "this Ceph user may not blocklist {}: give it the caps mon 'profile rbd'", address);
+    fail(EACCES, "this Ceph user may not blocklist {}: give it the caps mon 'profile rbd'",
+         address);
   }
-  check(result, "cannot blocklist {} {}", address, explanation);
+  check(result, "cannot blocklist {}", address);
   connection.wait_for_latest_map();
 }
 
@@ -87,8 +93,9 @@ std::optional<librados::locker_t> lock_holder(Connection& connection, const Imag
   int exclusive = 0;
   std::string tag;
   std::list<librados::locker_t> lockers;
-  check(connection.pool().list_lockers(info.header_object(), "rbd_lock", &exclusive, &tag, &lockers),
-        "cannot read the lock of {}", info.spec.str());
+  check(
+      connection.pool().list_lockers(info.header_object(), "rbd_lock", &exclusive, &tag, &lockers),
+      "cannot read the lock of {}", info.spec.str());
   if (lockers.empty()) return std::nullopt;
   if (lockers.size() > 1) {
     fail(EBUSY, "{} has {} shared locks; see: rbd lock list {}", info.spec.str(), lockers.size(),

@@ -35,7 +35,8 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
       session_(random_id()),
       sequencer_(sequencer),
       phase_(options_.role == Role::kChild ? DiskPhase::kChild : DiskPhase::kParent),
-      link_(std::make_unique<Link>(cluster_, spec_, options_.image_id, sequencer, [this] { wake(); })),
+      link_(std::make_unique<Link>(cluster_, spec_, options_.image_id, sequencer,
+                                   [this] { wake(); })),
       image_id_(link_->base.info().id),
       queue_(sequencer, stack_, link_->base.info().geometry, [this] { wake(); }) {
   stack_.use(link_.get());
@@ -83,6 +84,7 @@ void Keeper::run() {
     changed_.wait_for(lock, pause, [&] { return woken_; });
     woken_ = false;
     ++rounds_begun_;
+    if (!waiting_since_) waiting_since_ = Clock::now();
     const bool closing = closing_;
     lock.unlock();
     try {
@@ -104,6 +106,7 @@ void Keeper::run() {
     }
     lock.lock();
     ++rounds_ended_;
+    if (last_problem.empty()) waiting_since_.reset();
     changed_.notify_all();
   }
   set_access(Access::kLost);
@@ -122,7 +125,7 @@ void Keeper::step(bool closing) {
       if (phase_ == DiskPhase::kChild) watch_child(closing);
       if (phase_ == DiskPhase::kChild) return;
 
-      if (!writing_) seek_writing(demand.write_waiting);
+      if (!writing_) seek_writing(demand.write_waiting || announced_writes_ > 0);
       if (writing_) tend_fold();
       sequencer_.submit([this] { queue_.confirm_reads(); });
       if (closing && (!writing_ || unfolded_.empty())) {
@@ -170,20 +173,24 @@ void Keeper::watch_child(bool closing) {
   const cls::Client self{session_, link_->connection.address()};
   if (record.speculation && record.speculation->child == self) {
     if (!closing) return;
-    const bool indexed = write_index(link_->connection, link_->base.info(), generation_, own_overlays());
+    const bool indexed =
+        write_index(link_->connection, link_->base.info(), generation_, own_overlays());
     finished_ = link_->tracker.send(cls::ReleaseChild{
                     .generation = generation_, .session = session_, .indexed = indexed}) >= 0;
+    if (finished_) link_->ledger_entry.mark_unfenced();
     if (!finished_) wake();  // It collapsed just now.
     return;
   }
   const bool ours_to_delete =
       std::any_of(record.discarded.begin(), record.discarded.end(), [&](const auto& discarded) {
-        return discarded.generation.number == generation_ && discarded.child_address == self.address;
+        return discarded.generation.number == generation_ &&
+               discarded.child_address == self.address;
       });
   if (!ours_to_delete) throw Lost{"this child was discarded, or another client has replaced it"};
   set_access(Access::kLost);
   wait_for_idle();
   delete_discarded(link_->connection, link_->base.info(), generation_, own_overlays());
+  link_->ledger_entry.mark_unfenced();
   throw Lost{"this child was discarded"};
 }
 
@@ -224,13 +231,15 @@ void Keeper::tend_fold() {
   }
   if (link_->tracker.send(cls::ReportFold{.session = session_,
                                           .progress = fold.progress,
-                                          .folded_through = fold.finished ? unfolded_.back() : 0}) < 0) {
+                                          .folded_through = fold.finished ? unfolded_.back() : 0}) <
+      0) {
     throw Lost{kDeposed};
   }
   reported_ = fold.progress;
   if (fold.finished) {
     log::info(name_, "generation {} is folded", unfolded_.back());
     unfolded_.clear();
+    has_overlays_ = false;
   }
 }
 
@@ -239,11 +248,13 @@ void Keeper::hand_back() {
   wait_for_idle();
   link_->base.close();
   check(link_->tracker.send(cls::ReleaseParent{.session = session_}), "cannot close {}", name_);
+  link_->ledger_entry.mark_unfenced();
 }
 
 void Keeper::lose(const char* reason) {
   log::warning(name_, "{}", reason);
   set_access(Access::kLost);
+  writing_ = false;
   set_phase(DiskPhase::kLost);
   finished_ = true;
 }
@@ -269,6 +280,7 @@ void Keeper::load_layers(const cls::Record& record, const cls::Generation* own) 
     unfolded_.push_back(generation.number);
   }
   sequencer_.call([&] { stack_.set_layers(std::move(layers), own != nullptr); });
+  has_overlays_ = !unfolded_.empty();
   layers_loaded_ = true;
 }
 
@@ -304,11 +316,18 @@ void Keeper::wake() {
   changed_.notify_all();
 }
 
-void Keeper::refresh() {
+std::optional<Clock::time_point> Keeper::waiting_since() {
+  const std::lock_guard lock(mutex_);
+  return waiting_since_;
+}
+
+void Keeper::refresh(bool will_write) {
   std::unique_lock lock(mutex_);
+  announced_writes_ += will_write ? 1 : 0;
   woken_ = true;
   changed_.notify_all();
   changed_.wait(lock, [&, round = rounds_begun_ + 1] { return ended_ || rounds_ended_ >= round; });
+  announced_writes_ -= will_write ? 1 : 0;
 }
 
 void Keeper::close() {

@@ -19,6 +19,7 @@
 #include <mutex>
 #include <thread>
 
+#include "base/wait.h"
 #include "disk/disk.h"
 #include "disk/request_queue.h"
 
@@ -38,7 +39,11 @@ class Keeper {
   // For any thread; Disk describes them.
   [[nodiscard]] std::uint64_t size_bytes() const { return size_bytes_; }
   [[nodiscard]] DiskPhase phase() const { return phase_; }
-  void refresh();
+  /// When the first of the rounds that have not succeeded began.
+  std::optional<Clock::time_point> waiting_since();
+  [[nodiscard]] bool is_writer() const { return writing_; }
+  [[nodiscard]] bool has_overlays() const { return has_overlays_; }
+  void refresh(bool will_write);
   void close();
 
  private:
@@ -74,10 +79,14 @@ class Keeper {
   bool woken_ = false;
   bool closing_ = false;
   bool ended_ = false;
+  std::optional<Clock::time_point> waiting_since_;
   std::uint64_t rounds_begun_ = 0;
   std::uint64_t rounds_ended_ = 0;
   std::atomic<std::uint64_t> size_bytes_{0};
   std::atomic<DiskPhase> phase_;
+  std::atomic<bool> writing_{false};  // link_ is the registered writer, and has the lock.
+  std::atomic<bool> has_overlays_{false};
+  std::atomic<int> announced_writes_{0};
 
   // The thread's own.
   std::unique_ptr<Link> link_;
@@ -85,7 +94,6 @@ class Keeper {
   std::uint64_t generation_ = 0;  // Of a child.
   bool fenced_ = false;           // link_ is.
   bool attached_ = false;         // The tracker has link_'s address.
-  bool writing_ = false;          // link_ is the registered writer, and has the lock.
   bool layers_loaded_ = false;
   bool finished_ = false;
   std::vector<std::string> fenced_writers_;  // Who may still hold the lock.

@@ -3,6 +3,7 @@
 
 #include "disk/base_image.h"
 #include "disk/connection.h"
+#include "disk/fence_ledger.h"
 #include "disk/overlay_store.h"
 #include "disk/tracker.h"
 
@@ -16,9 +17,12 @@ struct Link {
         connection(cluster.connect(), spec),
         base(connection, id, sequencer, std::move(on_header_change)),
         overlays(connection, base.info(), sequencer),
-        tracker(connection, base.info()) {}
+        tracker(connection, base.info()) {
+    ledger_entry.open(connection.rados());
+  }
 
   Sequencer& sequencer;
+  LedgerEntry ledger_entry;  // Before the connection, to be destroyed after it.
   Connection connection;
   BaseImage base;
   OverlayStore overlays;

@@ -87,7 +87,8 @@ bool start_next_write(Fold& fold, const Done& done) {
 void delete_overlays(const std::shared_ptr<Fold>& fold, Done done) {
   auto start_next = [fold](const Done& deleted) {
     if (fold->deletions_started == fold->generations.size()) return false;
-    fold->link.overlays.remove({fold->generations[fold->deletions_started++], fold->object}, deleted);
+    fold->link.overlays.remove({fold->generations[fold->deletions_started++], fold->object},
+                               deleted);
     return true;
   };
   run_in_window(fold->link.sequencer, 1, start_next, std::move(done));
@@ -135,7 +136,9 @@ void fold_object(const ObjectView& view, Done done) {
   for (const Segment& segment : segments) {
     if (segment.source == Source::kBase) continue;
     geometry.for_each_span(view.object, segment.offset, segment.end, view.image_bytes,
-                           [&](const Span& span) { fold->writes.push_back({span, segment}); });
+                           [&](const Span& span) {
+                             fold->writes.push_back({span, segment});
+                           });
   }
   auto written = [fold, done](int result) {
     if (result < 0) return done(result);

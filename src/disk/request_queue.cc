@@ -26,7 +26,8 @@ RequestQueue::RequestQueue(Sequencer& sequencer, OverlayStack& stack, Geometry g
 void RequestQueue::push(Request request) {
   if (access_ == Access::kLost) return complete(std::move(request.done), -kFenced);
   if (request.length == 0) return complete(std::move(request.done), 0);
-  const auto& open = uncut_.emplace_back(std::make_shared<Open>(Open{std::move(request), ++last_sequence_}));
+  const auto& open =
+      uncut_.emplace_back(std::make_shared<Open>(Open{std::move(request), ++last_sequence_}));
   if (open->request.operation != Operation::kRead) {
     open_writes_.insert(open->sequence);
     if (access_ == Access::kReader) wake_();

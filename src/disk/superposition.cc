@@ -19,8 +19,9 @@ constexpr auto kChildCleanUpGrace = 3s;
 constexpr auto kMaxFoldStall = 120s;
 
 const cls::Discarded* find_discarded(const cls::Record& record, std::uint64_t generation) {
-  const auto found = std::find_if(record.discarded.begin(), record.discarded.end(),
-                                  [&](const auto& one) { return one.generation.number == generation; });
+  const auto found =
+      std::find_if(record.discarded.begin(), record.discarded.end(),
+                   [&](const auto& one) { return one.generation.number == generation; });
   return found == record.discarded.end() ? nullptr : &*found;
 }
 
@@ -64,8 +65,10 @@ std::uint64_t Superposition::super(bool is_final) {
 
   // An unsealed speculation is a super that was interrupted.
   const std::uint64_t generation = record.last_generation + (record.speculation ? 0 : 1);
-  const int begun = Tracker(*connection_, info_).send(
-      cls::Begin{.generation = generation, .size_bytes = now.size_bytes, .is_final = is_final});
+  const int begun =
+      Tracker(*connection_, info_)
+          .send(cls::Begin{
+              .generation = generation, .size_bytes = now.size_bytes, .is_final = is_final});
   if (begun == -EMLINK) {
     fail(EMLINK, "{0} has {1} generations to fold or delete; run: specreds tidy {0}", name,
          cls::kMaxPendingGenerations);
@@ -135,13 +138,14 @@ void Superposition::seal(std::uint64_t generation) {
 }
 
 Outcome Superposition::collapse(std::uint64_t generation, bool promote) {
-  const int result =
-      Tracker(*connection_, info_).send(cls::Collapse{.generation = generation, .promote = promote});
+  const int result = Tracker(*connection_, info_)
+                         .send(cls::Collapse{.generation = generation, .promote = promote});
   if (result == -EINPROGRESS) {
     fail(EINPROGRESS, "cannot promote the child of {}: a fence is not complete", info_.spec.str());
   }
   if (result == -ESTALE) {
-    fail(ESTALE, "a later generation of {} than {} has been promoted", info_.spec.str(), generation);
+    fail(ESTALE, "a later generation of {} than {} has been promoted", info_.spec.str(),
+         generation);
   }
   check(result, "cannot collapse generation {} of {}", generation, info_.spec.str());
   return result == 1 ? Outcome::kPromoted : Outcome::kDiscarded;
@@ -177,7 +181,8 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
       on_progress(progress);
     }
     if (Clock::now() > deadline) {
-      fail(ETIMEDOUT, "the fold of {0} has stalled{1}. Nothing is lost; to go on, run: specreds tidy {0}",
+      fail(ETIMEDOUT,
+           "the fold of {0} has stalled{1}. Nothing is lost; to go on, run: specreds tidy {0}",
            info_.spec.str(), record.speculation ? ", until its child collapses" : "");
     }
     if (folder.valid()) {
@@ -186,7 +191,8 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
     }
     // A parent without write permission is between connections, unless it is dead.
     const cls::Parent& parent = record.parent;
-    const bool settling = parent.client.session != 0 && Clock::now() + kMaxFoldStall < deadline + 2s;
+    const bool settling =
+        parent.client.session != 0 && Clock::now() + kMaxFoldStall < deadline + 2s;
     if (record.speculation || settling || is_watching(*connection_, info_, parent.client.address)) {
       continue;
     }

@@ -31,7 +31,8 @@ class Superposition {
   cls::Record state();
 
   /// Fences the parent and returns the new child's generation. A final super deposes the parent at
-  /// once, and also fences a stock client. EBUSY: there is a child, or a stock client has the image.
+  /// once, and also fences a stock client. EBUSY: there is a child, or a stock client has the
+  /// image.
   std::uint64_t super(bool is_final);
 
   /// One call to the tracker. Promotes only if asked to and the parent is clean. For a generation

@@ -29,7 +29,7 @@ std::string detect_filesystem(const std::string& device) {
   std::array<char, 4096> start{};
   check_system(pread(file.get(), start.data(), start.size(), 0), "cannot read {}", device);
   const std::unique_ptr<blkid_struct_probe, decltype(&blkid_free_probe)> probe(blkid_new_probe(),
-                                                                              blkid_free_probe);
+                                                                               blkid_free_probe);
   if (!probe || blkid_probe_set_device(probe.get(), file.get(), 0, 0) != 0) {
     fail(EIO, "cannot examine {}", device);
   }
@@ -75,14 +75,16 @@ void mount_filesystem(const std::string& device, const std::filesystem::path& di
   }
   std::filesystem::create_directories(directory);
   check_system(mount(device.c_str(), directory.c_str(), type.c_str(), flags, data.c_str()),
-               "cannot mount {} as {} with options '{}' (dmesg may say why)", device, type, options);
+               "cannot mount {} as {} with options '{}' (dmesg may say why)", device, type,
+               options);
 }
 
 void unmount_filesystem(const std::filesystem::path& directory) {
   const bool done = wait_until(10s, [&] {
     const int result = umount2(directory.c_str(), UMOUNT_NOFOLLOW);
     if (result < 0 && errno == EBUSY) return false;
-    if (errno != EINVAL && errno != ENOENT) check_system(result, "cannot unmount {}", directory.c_str());
+    if (errno != EINVAL && errno != ENOENT)
+      check_system(result, "cannot unmount {}", directory.c_str());
     return true;
   });
   if (!done) fail(EBUSY, "cannot unmount {}: it is in use", directory.c_str());
@@ -90,7 +92,8 @@ void unmount_filesystem(const std::filesystem::path& directory) {
 
 bool is_mounted(const std::string& device, const std::filesystem::path& directory) {
   const std::string entry = fmt::format("\n{} {} ", device, directory.c_str());
-  return ("\n" + read_file("/proc/self/mounts", kMaxMountTableBytes)).find(entry) != std::string::npos;
+  return ("\n" + read_file("/proc/self/mounts", kMaxMountTableBytes)).find(entry) !=
+         std::string::npos;
 }
 
 }  // namespace specreds

@@ -4,6 +4,8 @@
 #include <charconv>
 
 #include "base/error.h"
+#include "base/text.h"
+#include "net/socket.h"
 
 namespace specreds {
 namespace {
@@ -30,6 +32,20 @@ void check_mount_options(const std::string& text) {
   }
 }
 
+Hold parse_hold(const std::string& text) {
+  const auto parts = split(text, ",");
+  auto is_ipv4 = [](const std::string& part) {
+    return is_ip_address(part) && part.find(':') == std::string::npos;
+  };
+  const auto octets = split(parts.empty() ? "" : parts[0], ":");
+  const bool valid = parts.size() >= 3 && parts[0].size() == 17 && octets.size() == 6 &&
+                     parts[0].find_first_not_of("0123456789abcdef:") == std::string::npos &&
+                     std::all_of(parts.begin() + 2, parts.end(), is_ipv4);
+  if (!valid) fail(EINVAL, "the option hold must be MAC,PORT,IPV4[,IPV4...], not '{}'", text);
+  return {
+      parts[0], parse_number<std::uint16_t>("hold", parts[1]), {parts.begin() + 2, parts.end()}};
+}
+
 }  // namespace
 
 VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& given) {
@@ -54,6 +70,8 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
         fail(EINVAL, "the option format must be 'true' or 'false', not '{}'", value);
       }
       options.format = value == "true";
+    } else if (key == "hold") {
+      options.hold = parse_hold(value);
     } else if (key == "owner") {
       const auto colon = value.find(':');
       if (colon == std::string::npos) fail(EINVAL, "the owner must be UID:GID, not '{}'", value);
@@ -62,7 +80,7 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
     } else {
       fail(EINVAL,
            "unknown option '{}'; the options are image, role, generation, filesystem, "
-           "mount_options, format and owner",
+           "mount_options, format, owner and hold",
            key);
     }
   }

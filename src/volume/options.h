@@ -4,13 +4,21 @@
 #include <sys/types.h>
 
 #include <map>
+#include <optional>
 #include <string>
+#include <vector>
 
 #include "disk/disk.h"
 
 namespace specreds {
 
 using OptionMap = std::map<std::string, std::string>;
+
+struct Hold {
+  std::string mac_address;
+  std::uint16_t probe_port = 0;
+  std::vector<std::string> probe_sources;
+};
 
 struct VolumeOptions {
   ImageSpec image;
@@ -21,6 +29,7 @@ struct VolumeOptions {
   bool format = false;
   uid_t owner_user = 0;  ///< Of the root directory, when it is formatted.
   gid_t owner_group = 0;
+  std::optional<Hold> hold;  ///< From the option hold=MAC,PORT,ADDRESS...
 
   /// Throws EINVAL, naming the option. The image's name defaults to the volume's.
   static VolumeOptions parse(const std::string& volume, const OptionMap& given);

@@ -9,7 +9,10 @@
 #include "base/files.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "base/text.h"
 #include "base/wait.h"
+#include "hosts/driver_protocol.h"
+#include "volume/hold.h"
 
 namespace specreds {
 namespace {
@@ -44,19 +47,41 @@ Json summary(const std::string& name) {
   return {{"Name", name}, {"Mountpoint", Volumes::mountpoint(name).native()}};
 }
 
+/// The volume that a name of the form VOLUME.hold is about.
+std::optional<std::string> held_volume(const std::string& name) {
+  if (!name.ends_with(kHoldSuffix) || !is_plain_name(name, 255)) return std::nullopt;
+  return name.substr(0, name.size() - kHoldSuffix.size());
+}
+
+Json host_status(const Volumes& volumes) {
+  Json all = Json::object();
+  for (const auto& name : volumes.names()) all[name]["held"] = is_held(name);
+  for (const Mapping& mapping : list_mappings()) {
+    if (mapping.volume.empty()) continue;
+    all[mapping.volume]["phase"] = mapping.phase;
+    all[mapping.volume]["stalled_ms"] = mapping.stalled_for.count();
+  }
+  return {{"version", 1}, {"volumes", all}};
+}
+
 void add_methods(httplib::Server& server, Volumes& volumes) {
   add_method(server, "/Plugin.Activate", [](auto&, auto&) {
     return Json{{"Implements", Json::array({"VolumeDriver"})}};
   });
-  add_method(server, "/VolumeDriver.Capabilities",
-             [](auto&, auto&) { return Json{{"Capabilities", {{"Scope", "local"}}}}; });
+  add_method(server, "/VolumeDriver.Capabilities", [](auto&, auto&) {
+    return Json{{"Capabilities", {{"Scope", "local"}}}};
+  });
   add_method(server, "/VolumeDriver.Create", [&](auto& name, const Json& request) {
     const Json options = request.value("Opts", Json());
     volumes.create(name, options.is_null() ? OptionMap() : options.get<OptionMap>());
     return Json::object();
   });
   add_method(server, "/VolumeDriver.Remove", [&](auto& name, auto&) {
-    volumes.remove(name);
+    if (const auto held = held_volume(name)) {
+      volumes.release(*held);
+    } else {
+      volumes.remove(name);
+    }
     return Json::object();
   });
   add_method(server, "/VolumeDriver.Mount", [&](auto& name, const Json& request) {
@@ -69,6 +94,12 @@ void add_methods(httplib::Server& server, Volumes& volumes) {
   add_method(server, "/VolumeDriver.Path", [](auto& name, auto&) { return summary(name); });
   add_method(server, "/VolumeDriver.Get", [&](auto& name, auto&) {
     Json volume = summary(name);
+    if (name == kStatusVolume) {
+      volume["Status"] = host_status(volumes);
+      return Json{{"Volume", volume}};
+    }
+    if (const auto held = held_volume(name); held && is_held(*held))
+      return Json{{"Volume", volume}};
     volume["Status"] = volumes.options(name);
     if (const auto mapping = Volumes::mapping(name)) {
       volume["Status"]["device"] = mapping->device;
@@ -85,7 +116,7 @@ void add_methods(httplib::Server& server, Volumes& volumes) {
 
 }  // namespace
 
-void serve_plugin(Volumes& volumes, const std::filesystem::path& socket, const std::stop_token& stop) {
+void serve_plugin(Volumes& volumes, const std::filesystem::path& socket) {
   std::filesystem::create_directories("/run/specreds");
   const auto lock = Descriptor::open("/run/specreds/driver.lock", O_RDWR | O_CREAT);
   if (!wait_until(2s, [&] { return flock(lock.get(), LOCK_EX | LOCK_NB) == 0; })) {
@@ -104,11 +135,7 @@ void serve_plugin(Volumes& volumes, const std::filesystem::path& socket, const s
   std::filesystem::remove(socket);
   if (!server.bind_to_port(socket, 1)) fail(EIO, "cannot listen on {}", socket.c_str());
   log::info("volume-driver", "listening on {}", socket.c_str());
-  const std::stop_callback stopper(stop, [&] {
-    (void)wait_until(2s, [&] { return server.is_running(); });
-    server.stop();
-  });
-  if (!stop.stop_requested()) server.listen_after_bind();
+  server.listen_after_bind();
 }
 
 }  // namespace specreds

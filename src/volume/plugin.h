@@ -2,7 +2,6 @@
 #pragma once
 
 #include <filesystem>
-#include <stop_token>
 
 #include "volume/volumes.h"
 
@@ -11,7 +10,7 @@ namespace specreds {
 /// Docker knows the driver by this file's name.
 inline constexpr const char* kPluginSocket = "/run/docker/plugins/specreds.sock";
 
-/// Returns once asked to stop. Mounted volumes stay as they are.
-void serve_plugin(Volumes& volumes, const std::filesystem::path& socket, const std::stop_token& stop);
+/// Serves until the process ends, which leaves mounted volumes as they are.
+void serve_plugin(Volumes& volumes, const std::filesystem::path& socket);
 
 }  // namespace specreds

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <future>
 
 #include "base/error.h"
 #include "base/files.h"
@@ -11,7 +12,9 @@
 #include "base/text.h"
 #include "base/wait.h"
 #include "disk/superposition.h"
+#include "hosts/driver_protocol.h"
 #include "volume/filesystem.h"
+#include "volume/hold.h"
 
 namespace specreds {
 namespace {
@@ -45,7 +48,8 @@ std::vector<std::string> read_users(const std::string& name) {
 
 void write_users(const std::string& name, const std::vector<std::string>& users) {
   fs::create_directories(users_path(name).parent_path());
-  replace_file(users_path(name), to_text({{"version", kFileVersion}, {"users", users}}));
+  replace_file(users_path(name), to_text({{"version", kFileVersion}, {"users", users}}),
+               Durability::kUntilReboot);
 }
 
 }  // namespace
@@ -73,10 +77,10 @@ class Volumes::Turn {
   std::string name_;
 };
 
-Volumes::Volumes(CephArguments ceph, fs::path state_directory)
+Volumes::Volumes(CephArguments ceph)
     : ceph_(std::move(ceph)),
       cluster_(ceph_, Cluster::kControlTimeout),
-      state_directory_(fs::absolute(state_directory)) {
+      state_directory_(state_directory() / "volumes") {
   fs::create_directories(state_directory_);
 }
 
@@ -86,6 +90,8 @@ fs::path Volumes::definition_path(const std::string& name) const {
 
 void Volumes::create(const std::string& name, const OptionMap& given) {
   const Turn turn(*this, name);
+  if (name == kStatusVolume || name.ends_with(kHoldSuffix))
+    fail(EINVAL, "the name {} is reserved", name);
   VolumeOptions::parse(name, given);
   if (fs::exists(definition_path(name))) {
     if (given.empty() || options(name) == given) return;
@@ -126,11 +132,22 @@ void Volumes::unmount(const std::string& name, const std::string& user) {
   if (users.empty()) detach(name);
 }
 
+void Volumes::release(const std::string& name) {
+  const Turn turn(*this, name);
+  const auto mapped = mapping(name);
+  if (mapped && !mapped->works()) fail(ESTALE, "the disk of {} is {}", name, mapped->phase);
+  release_traffic(name);
+}
+
 void Volumes::attach(const std::string& name) {
   const auto wanted = VolumeOptions::parse(name, options(name));
   const ImageSpec image = cluster_.complete(wanted.image);
-  const Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name});
+  // Docker mounts before it runs the container, so the hold is there for its first instruction.
+  auto holding = std::async(std::launch::async, [&] {
+    if (wanted.hold) hold_traffic(name, *wanted.hold);
+  });
   try {
+    const Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name});
     std::string type = detect_filesystem(mapped.device);
     const bool formatting = type.empty();
     if (formatting) {
@@ -152,8 +169,10 @@ void Volumes::attach(const std::string& name) {
       check_system(chown(directory_of(name).c_str(), wanted.owner_user, wanted.owner_group),
                    "cannot set the owner of {}", name);
     }
+    holding.get();
     log::info(name, "mounted the {} of {} from {}", mapped.phase, image.str(), mapped.device);
   } catch (...) {
+    if (holding.valid()) holding.wait();
     detach(name);
     throw;
   }
@@ -165,6 +184,7 @@ void Volumes::detach(const std::string& name) {
     unmap_disk(*mapped);
     log::info(name, "unmapped {}", mapped->device);
   }
+  release_traffic(name);
   fs::remove(directory_of(name));
   fs::remove(users_path(name));
 }

@@ -19,7 +19,7 @@ namespace specreds {
 /// Calls on different volumes run in parallel. They throw Error.
 class Volumes {
  public:
-  Volumes(CephArguments ceph, std::filesystem::path state_directory);
+  explicit Volumes(CephArguments ceph);
 
   /// Touches neither Ceph nor the disk. Repeating it with the same options is harmless.
   void create(const std::string& name, const OptionMap& options);
@@ -28,6 +28,8 @@ class Volumes {
   /// Docker may pass one `user` several times, with one unmount for each.
   std::filesystem::path mount(const std::string& name, const std::string& user);
   void unmount(const std::string& name, const std::string& user);
+  /// Ends the hold on its container's traffic.
+  void release(const std::string& name);
 
   [[nodiscard]] std::vector<std::string> names() const;
   [[nodiscard]] OptionMap options(const std::string& name) const;

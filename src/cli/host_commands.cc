@@ -1,0 +1,72 @@
+#include "cli/host_commands.h"
+
+#include <unistd.h>
+
+#include "base/error.h"
+#include "base/log.h"
+#include "base/output.h"
+#include "base/signals.h"
+#include "disk/fence_ledger.h"
+#include "disk/orphans.h"
+#include "disk/superposition.h"
+#include "volume/plugin.h"
+#include "volume/watchdog.h"
+
+namespace specreds::cli {
+
+void run_volume_driver(const CephArguments& ceph, const DriverArguments& arguments) {
+  if (geteuid() != 0) fail(EPERM, "the volume driver needs root");
+  const Signals signals;
+  log::configure(log::Level::kInfo, arguments.json_logs ? log::Format::kJson : log::Format::kText);
+  Volumes volumes(ceph);
+  Docker engine(SocketAddress::parse(arguments.docker_socket), {});
+  const Cluster cluster(ceph, Cluster::kControlTimeout);
+  const std::jthread watchdog(
+      [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
+  const std::jthread pruner([&](const std::stop_token& stop) { keep_unfencing(cluster, stop); });
+  // There is nothing to save, and a request that waits for Ceph must not hold up a restart.
+  std::thread([&signals] {
+    while (signals.wait() == SIGHUP) {
+    }
+    std::_Exit(0);
+  }).detach();
+  std::_Exit(run_main("specreds", [&] {
+    serve_plugin(volumes, kPluginSocket);
+    return EIO;
+  }));
+}
+
+int tidy(const CephArguments& ceph, const TidyArguments& arguments) {
+  const Cluster cluster(ceph, Cluster::kControlTimeout);
+  if (!arguments.image.empty()) {
+    Superposition disk(cluster, ImageSpec::parse(arguments.image));
+    disk.clean_up();
+    if (const auto record = disk.state(); !record.unfolded.empty()) {
+      ProgressBar bar("Folding", true);
+      disk.finish_fold(
+          record.last_promoted, Cluster(ceph, Cluster::kNoTimeout),
+          [&](const auto& progress) { bar.update(progress.objects_done, progress.objects_total); });
+      bar.finish();
+    }
+    fmt::print("{} has nothing left to fold or delete\n", disk.info().spec.str());
+    return 0;
+  }
+  const auto rados = cluster.connect();
+  if (!arguments.gone_machine.empty()) {
+    if (!is_ip_address(arguments.gone_machine))
+      fail(EINVAL, "--machine-is-gone needs an IP address");
+    fmt::print("removed {} blocklist entries of {}\n",
+               unfence_machine(*rados, arguments.gone_machine).size(), arguments.gone_machine);
+    return 0;
+  }
+  for (const std::string& pool :
+       arguments.pools.empty() ? std::vector{cluster.complete({}).pool} : arguments.pools) {
+    fmt::print("removed {} orphaned objects from pool {}\n",
+               remove_orphans(*rados, pool, arguments.rados_namespace), pool);
+  }
+  fmt::print("removed {} blocklist entries of closed connections\n",
+             unfence_closed(*rados, std::chrono::seconds(arguments.grace_seconds)).size());
+  return 0;
+}
+
+}  // namespace specreds::cli

@@ -1,0 +1,26 @@
+// The `specreds` commands that need only Ceph's options. Each returns the exit status or throws.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "disk/cluster.h"
+
+namespace specreds::cli {
+
+struct DriverArguments {
+  std::string docker_socket = "/run/docker.sock";
+  bool json_logs = false;
+};
+[[noreturn]] void run_volume_driver(const CephArguments& ceph, const DriverArguments& arguments);
+
+struct TidyArguments {
+  std::string image;
+  std::vector<std::string> pools;
+  std::string rados_namespace;
+  std::string gone_machine;
+  unsigned grace_seconds = 0;
+};
+int tidy(const CephArguments& ceph, const TidyArguments& arguments);
+
+}  // namespace specreds::cli

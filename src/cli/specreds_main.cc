@@ -1,0 +1,196 @@
+// `specreds`: parses the command line, and calls one command.
+#include <unistd.h>
+
+#include <array>
+
+#include "base/error.h"
+#include "base/output.h"
+#include "base/text.h"
+#include "bench/bench.h"
+#include "cli/ceph_options.h"
+#include "cli/doctor.h"
+#include "cli/host_commands.h"
+#include "cli/operator_commands.h"
+#include "config/config.h"
+#include "device/server.h"
+#include "disk/fence_ledger.h"
+#include "monitor/monitor.h"
+
+namespace specreds::cli {
+namespace {
+
+std::string host_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
+class Program {
+ public:
+  Program() {
+    app_.set_version_flag("--version", "specreds " SPECREDS_VERSION);
+    app_.require_subcommand(1);
+    add_daemons();
+    add_operator_commands();
+    add_tools();
+  }
+
+  int run(std::vector<std::string> words) {
+    if (words.empty() || words[0] == "help") {
+      words.erase(words.begin(), words.begin() + (words.empty() ? 0 : 1));
+      words.emplace_back("--help");
+    }
+    for (const CLI::App* command : with_ceph_options_) {
+      if (command->get_name() == words[0]) ceph_ = take_ceph_options(*command, words);
+    }
+    if (!words[0].starts_with('-') && !bodies_.contains(words[0])) {
+      fail(EINVAL, "there is no command '{}'; see: specreds --help", one_line(words[0]));
+    }
+    std::reverse(words.begin(), words.end());
+    try {
+      app_.parse(words);
+    } catch (const CLI::ParseError& error) {
+      if (error.get_exit_code() == 0) return app_.exit(error);
+      fail(EINVAL, "{}; see --help", error.what());
+    }
+    return bodies_.at(app_.get_subcommands().front()->get_name())();
+  }
+
+ private:
+  CLI::App* add(const std::string& name, const std::string& summary, std::function<int()> body) {
+    bodies_[name] = std::move(body);
+    return app_.add_subcommand(name, summary);
+  }
+
+  CLI::App* with_config(CLI::App* command) {
+    command->add_option("-c,--config", operator_.config, "The configuration file")
+        ->envname("SPECREDS_CONFIG")
+        ->capture_default_str();
+    return command;
+  }
+
+  CLI::App* with_ceph(CLI::App* command) {
+    with_ceph_options_.push_back(command);
+    return command->footer(kCephOptionsHelp);
+  }
+
+  void add_daemons() {
+    auto* monitor =
+        with_config(add("monitor", "Watch the services, and fail them over", [this]() -> int {
+          if (!is_plain_name(monitor_.name))
+            fail(EINVAL, "--name must be letters, digits, '_', '.' and '-'");
+          monitor_.config = operator_.config;
+          run_monitor(monitor_);
+        }));
+    monitor->add_option("--name", monitor_.name,
+                        "This monitor's name in the status; the host's by default");
+    monitor->add_option_function<std::string>(
+        "--listen", [this](const auto& text) { monitor_.listen = text; },
+        "IP:PORT for /metrics and /status, in place of monitor.listen");
+
+    auto* driver = with_ceph(add("volume-driver", "Serve Docker volumes on this host",
+                                 [this]() -> int { run_volume_driver(ceph_, driver_); }));
+    driver->add_option("--docker-socket", driver_.docker_socket, "This host's engine")
+        ->capture_default_str();
+    driver->add_flag("--json-logs", driver_.json_logs, "Log JSON lines");
+  }
+
+  void add_operator_commands() {
+    auto* status = with_config(
+        add("status", "Show where things stand", [this] { return show_status(operator_); }));
+    status->add_flag("--watch", operator_.watch, "Print it again whenever it changes");
+    auto* history = with_config(add("history", "Show past failovers, with their causes and timings",
+                                    [this] { return show_history(operator_); }));
+    for (auto* command : {status, history}) {
+      command->add_option("service", operator_.service, "Only this service");
+      command->add_flag("--json", operator_.json, "Print JSON");
+    }
+    for (const auto& [name, summary] :
+         {std::pair{"switchover", "Stop a primary cleanly, and start it on another host"},
+          {"failover", "Depose a primary now, and recover on another host"},
+          {"pause", "Leave a service alone, whatever happens to it"},
+          {"resume", "End a pause"}}) {
+      const std::string verb = name;
+      auto* command =
+          with_config(add(verb, summary, [this, verb] { return instruct(verb, operator_); }));
+      command->add_option("service", operator_.service, "May be left out if there is only one");
+      if (verb.ends_with("over"))
+        command->add_option("--to", operator_.host, "The host; the least loaded by default");
+      command->add_option("--timeout", operator_.wait_seconds, "Seconds to wait for the result")
+          ->capture_default_str();
+      command->add_flag("--no-wait", operator_.no_wait, "Return once the leader has accepted it");
+    }
+  }
+
+  void add_tools() {
+    auto* check = with_config(add("check-config", "Check a configuration file", [this] {
+      const std::string& path = file_.empty() ? operator_.config : file_;
+      const Config config = load_config(path);
+      fmt::print("The configuration is valid: {} hosts, {} services.\n", config.hosts.size(),
+                 config.services.size());
+      for (const ServiceConfig& service : config.services) {
+        fmt::print("  {}: {} on {}, port {}, probed every {} ms with a timeout of {} ms\n",
+                   service.name, service.container.image, service.disk.str(),
+                   service.container.host_port, service.policy.probe_interval.count(),
+                   service.probe.timeout.count());
+      }
+      return 0;
+    }));
+    check->add_option("file", file_, "The file, in place of --config");
+    with_config(add("doctor", "Check Ceph, the hosts and the routes, and say how to fix them",
+                    [this] { return doctor(operator_.config); }));
+
+    auto* tidying =
+        with_ceph(add("tidy", "Finish an image's fold, or remove orphaned overlays and old fences",
+                      [this] { return tidy(ceph_, tidy_); }));
+    auto* image =
+        tidying->add_option("image", tidy_.image, "Fold and delete what this image has left over");
+    auto* pool =
+        tidying->add_option("-p,--pool", tidy_.pools, "Look for orphans here; may be repeated")
+            ->allow_extra_args(false);
+    tidying->add_option("--namespace", tidy_.rados_namespace, "Look for them in this namespace")
+        ->excludes(image);
+    tidying
+        ->add_option("--grace", tidy_.grace_seconds, "Seconds that a fence outlasts its connection")
+        ->capture_default_str();
+    tidying
+        ->add_option("--machine-is-gone", tidy_.gone_machine,
+                     "Remove the fences of the destroyed machine with this IP address")
+        ->excludes(image)
+        ->excludes(pool);
+    pool->excludes(image);
+
+    auto* bench = with_ceph(add("bench", "Compare the child with plain RBD, on scratch images",
+                                [this] { return bench::run(ceph_, bench_); }));
+    bench->add_option("-p,--pool", bench_.pool, "Where to make the images");
+    bench->add_option("--rounds", bench_.rounds, "How often to repeat each measurement")
+        ->check(CLI::Range(1, 1000))
+        ->capture_default_str();
+    bench->add_flag("--json", bench_.json, "Print JSON");
+  }
+
+  CLI::App app_{"SpecREDS: speculative failover for containers on Ceph RBD.", "specreds"};
+  std::map<std::string, std::function<int()>> bodies_;
+  std::vector<CLI::App*> with_ceph_options_;
+  CephArguments ceph_;
+  std::string file_;
+  OperatorArguments operator_{.config = "/etc/specreds/specreds.toml"};
+  MonitorOptions monitor_{.name = host_name()};
+  DriverArguments driver_;
+  TidyArguments tidy_{.grace_seconds = kUnfenceGrace.count()};
+  bench::Options bench_;
+};
+
+}  // namespace
+}  // namespace specreds::cli
+
+int main(int argc, char** argv) {
+  namespace cli = specreds::cli;
+  namespace server = specreds::device_server;
+  const int status = specreds::run_main("specreds", [&] {
+    const std::vector<std::string> words(argv + 1, argv + argc);
+    if (words.size() == 2 && words[0] == server::kCommand) return server::run(words[1]);
+    return cli::Program().run(words);
+  });
+  std::_Exit(status);  // A call that timed out may still have threads in Ceph.
+}

@@ -1,0 +1,80 @@
+// The monitor's configuration file; docs/reference.md lists its keys.
+#pragma once
+
+#include <algorithm>
+#include <filesystem>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "base/log.h"
+#include "disk/cluster.h"
+#include "ec2/ec2.h"
+#include "failover/types.h"
+#include "hosts/docker.h"
+#include "probes/probe.h"
+#include "routes/route.h"
+
+namespace specreds {
+
+struct CephConfig {
+  CephArguments arguments;
+  /// Where the monitors keep their state; its name is the group's.
+  ImageSpec group{"rbd", "", "default"};
+
+  bool operator==(const CephConfig&) const = default;
+};
+
+struct MonitorConfig {
+  std::optional<SocketAddress> listen;
+  log::Format log_format = log::Format::kText;
+  std::vector<std::string> event_hook;
+  std::vector<std::string> probe_sources;
+};
+
+struct HostConfig {
+  std::string name;
+  std::string address;
+  SocketAddress docker;
+  std::set<std::string> labels;
+  std::string ec2_instance;
+
+  [[nodiscard]] bool has_labels(const std::set<std::string>& wanted) const {
+    return std::includes(labels.begin(), labels.end(), wanted.begin(), wanted.end());
+  }
+  bool operator==(const HostConfig&) const = default;
+};
+
+struct ServiceConfig {
+  std::string name;
+  ImageSpec disk;
+  std::map<std::string, std::string> volume_options;  ///< For parent and child alike.
+  bool format = false;
+  std::set<std::string> host_labels;
+  failover::Policy policy;
+  ContainerConfig container;
+  ProbeConfig probe;
+  RouteConfig route;
+};
+
+struct Config {
+  CephConfig ceph;
+  MonitorConfig monitor;
+  TlsFiles tls;
+  std::optional<Ec2Config> ec2;
+  std::vector<HostConfig> hosts;
+  std::vector<ServiceConfig> services;
+};
+
+inline constexpr std::size_t kMaxConfigBytes = 4U << 20;
+inline constexpr std::size_t kMaxConfigLineBytes = 8192;
+
+/// Commands that only look at the state need not be able to read the secrets.
+enum class Secrets { kRead, kSkip };
+
+/// Throws Error(EINVAL) with the file, the line, the cause and what to do. Paths in the file are
+/// relative to it.
+Config load_config(const std::filesystem::path& path, Secrets secrets = Secrets::kRead);
+
+}  // namespace specreds

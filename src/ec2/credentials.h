@@ -1,0 +1,36 @@
+// AWS credentials, from the sources that AWS's own tools use.
+#pragma once
+
+#include <mutex>
+#include <string>
+
+#include "base/wait.h"
+
+namespace specreds {
+
+struct Credentials {
+  std::string key_id;
+  std::string secret;
+  std::string session_token;
+};
+
+/// Tries the environment, the shared credentials file, a container's endpoint and the instance's
+/// role (IMDSv2), in that order. Any thread may call it.
+class CredentialSource {
+ public:
+  explicit CredentialSource(std::string metadata_endpoint)
+      : metadata_endpoint_(std::move(metadata_endpoint)) {}
+
+  /// Throws Error, saying what it tried.
+  Credentials get();
+  /// AWS has refused them.
+  void forget();
+
+ private:
+  std::string metadata_endpoint_;
+  std::mutex mutex_;
+  Credentials cached_;
+  Clock::time_point fresh_until_;
+};
+
+}  // namespace specreds

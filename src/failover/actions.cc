@@ -1,0 +1,147 @@
+#include <array>
+
+#include "failover/failover.h"
+
+namespace specreds::failover {
+namespace {
+
+constexpr Duration kInspectWhileRacing{100};
+constexpr Duration kInspectWhileUnsettled{500};
+constexpr Duration kInspectWhileSettled{10'000};
+/// A host that comes back reports its own again.
+constexpr std::size_t kMaxStrays = 64;
+
+}  // namespace
+
+const char* name_of(Verb verb) {
+  constexpr std::array kNames{"save",     "inspect", "super", "promote", "abort",
+                              "clean-up", "start",   "stop",  "remove",  "probe",
+                              "cut",      "release", "route", "record"};
+  return kNames.at(static_cast<std::size_t>(verb));
+}
+
+std::vector<Action> Failover::advance(Time now) {
+  now_ = now;
+  wakeup_ = Time::max();
+  decide();
+  if (!is_saved()) {
+    if (Action* save = issue(Verb::kSave)) {
+      save->placement = placement_;
+      saved_.reset();
+    }
+  }
+  act_on_disk();
+  act_on_route();
+  act_on_containers();
+  for (Episode& episode : std::exchange(unrecorded_, {})) {
+    actions_.push_back({.verb = Verb::kRecord, .issued = now, .episode = std::move(episode)});
+  }
+
+  while (strays_.size() > kMaxStrays) strays_.erase(strays_.begin());
+  std::erase_if(lanes_, [&](const auto& entry) {
+    const std::uint64_t serial = entry.first.second;
+    if (entry.second.busy || serial == 0 || health_of(serial) != nullptr) return false;
+    const auto stray = strays_.find(serial);
+    return entry.first.first == Track::kProbe || stray == strays_.end() ||
+           !hosts_.is_up(stray->second);
+  });
+  return std::exchange(actions_, {});
+}
+
+void Failover::act_on_disk() {
+  const auto& backup = placement_.backup;
+  if (backup && stage_ != Stage::kRace) {
+    // Nothing happens to the disk that the next leader would not know to look for.
+    if (stage_ == Stage::kSuper && is_saved()) {
+      if (Action* super = issue(Verb::kSuper, *backup)) super->is_final = is_final_;
+    }
+    if (stage_ == Stage::kPromote) issue(Verb::kPromote, *backup);
+    if (stage_ == Stage::kAbort && backup->generation != 0) issue(Verb::kAbort, *backup);
+    return;
+  }
+  const bool needs_disk = !placement_.primary || request_ || !primary_failure().empty();
+  if (!backup && disk_ && disk_->open_generation != 0 &&
+      (orphan_generation_ || (needs_disk && !placement_.paused))) {
+    issue(Verb::kAbort, {.generation = disk_->open_generation});
+    return;
+  }
+  Duration interval = kInspectWhileSettled;
+  if (needs_disk || (disk_ && disk_->folding)) interval = kInspectWhileUnsettled;
+  if (backup) interval = kInspectWhileRacing;
+  if (!disk_ || reached(disk_asked_ + interval)) issue(Verb::kInspect);
+  if (disk_ && disk_->has_discarded) issue(Verb::kCleanUp);
+}
+
+void Failover::act_on_route() {
+  // While a collapse is undecided, it is not known who the primary is.
+  const bool undecided = placement_.backup && stage_ >= Stage::kPromote;
+  if (!placement_.proven || !disk_ || undecided || is_deposed()) return;
+  const Instance& primary = *placement_.primary;
+  if (exposure_ == Exposure::kCut && primary.generation == 0) exposure_ = Exposure::kReleased;
+  if (exposure_ == Exposure::kNone) {
+    issue(Verb::kCut, primary);
+  } else if (exposure_ == Exposure::kCut) {
+    issue(Verb::kRelease, primary);
+  } else if (exposure_ == Exposure::kReleased ||
+             reached(exposure_changed_ + policy_.route_interval)) {
+    issue(Verb::kRoute, primary);
+  }
+}
+
+void Failover::act_on_containers() {
+  const auto& primary = placement_.primary;
+  if (primary && primary_.started) issue(Verb::kProbe, *primary);
+  const bool racing = placement_.backup && stage_ == Stage::kRace;
+  if (racing && backup_.started) issue(Verb::kProbe, *placement_.backup);
+
+  // The next leader must know of every instance that starts, and want none that is removed.
+  if (!is_saved()) return;
+  if (primary && !primary_.started && primary_.start_error.empty()) issue(Verb::kStart, *primary);
+  if (racing && !backup_.started) issue(Verb::kStart, *placement_.backup);
+  if (primary && request_ && request_->command == Command::kSwitchover && !request_->stopped) {
+    issue(Verb::kStop, *primary);
+  }
+  for (const auto& [serial, host] : strays_) {
+    if (hosts_.is_up(host)) issue(Verb::kRemove, {serial, host});
+  }
+}
+
+Action* Failover::issue(Verb verb, const Instance& instance) {
+  Lane& lane = lanes_[lane_of(verb, instance.serial)];
+  if (lane.busy || !reached(lane.not_before)) return nullptr;
+  lane.busy = true;
+  return &actions_.emplace_back(Action{verb, now_, instance});
+}
+
+Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
+  switch (verb) {
+    case Verb::kSave:
+    case Verb::kRecord:
+      return {Track::kSave, 0};
+    case Verb::kInspect:
+    case Verb::kSuper:
+    case Verb::kPromote:
+    case Verb::kAbort:
+      return {Track::kDisk, 0};
+    case Verb::kCleanUp:
+      return {Track::kCleanUp, 0};
+    case Verb::kCut:
+    case Verb::kRelease:
+    case Verb::kRoute:
+      return {Track::kRoute, 0};
+    case Verb::kStart:
+    case Verb::kStop:
+    case Verb::kRemove:
+      return {Track::kContainer, serial};
+    case Verb::kProbe:
+      break;
+  }
+  return {Track::kProbe, serial};
+}
+
+bool Failover::reached(Time time) {
+  if (time > now_) wakeup_ = std::min(wakeup_, time);
+  return time <= now_;
+}
+
+}  // namespace specreds::failover

@@ -1,0 +1,53 @@
+// The leader's latest word on everything, for the threads that publish it.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "failover/types.h"
+
+namespace specreds {
+
+struct HostStatus {
+  std::string address;
+  bool up = false;
+  std::size_t instances = 0;
+  std::vector<std::string> problems;
+
+  bool operator==(const HostStatus&) const = default;
+};
+
+struct ServiceCounters {
+  std::uint64_t probes = 0;
+  std::uint64_t missed_probes = 0;
+  std::map<std::string, std::uint64_t> episodes;  ///< By kind.
+  double last_failover_seconds = 0;
+};
+
+class Board {
+ public:
+  struct Content {
+    bool leading = false;
+    std::string problem;  ///< Why this monitor can neither lead nor stand by.
+    bool config_ok = true;
+    std::map<std::string, failover::Status> services;
+    std::map<std::string, HostStatus> hosts;
+    std::map<std::string, ServiceCounters> counters;
+  };
+
+  /// Runs `use` on the content, under a lock.
+  template <class Use>
+  auto with(Use use) {
+    const std::lock_guard lock(mutex_);
+    return use(content_);
+  }
+
+ private:
+  std::mutex mutex_;
+  Content content_;
+};
+
+}  // namespace specreds

@@ -1,0 +1,39 @@
+// Operators' commands. They travel through a table in RADOS, so giving one takes a Ceph user who
+// may write to the monitors' pool.
+#pragma once
+
+#include "failover/types.h"
+#include "monitor/outbox.h"
+
+namespace specreds {
+
+struct CommandReply {
+  std::string refusal;       ///< Empty if it was accepted.
+  std::uint64_t serial = 0;  ///< Of the primary at that moment.
+};
+
+/// `verb` is pause, resume, switchover or failover. Blocks until the leader has answered; throws
+/// Error if there is none, or if it does not.
+CommandReply send_command(Store& store, const std::string& verb, const std::string& service,
+                          const std::string& host);
+
+/// The leader's end. For the loop thread.
+class CommandReader {
+ public:
+  using Handler = std::function<CommandReply(failover::Command, const std::string& service,
+                                             const std::string& host)>;
+
+  CommandReader(std::shared_ptr<Store> store, Handler handler);
+
+ private:
+  void poll();
+  void handle(const Store::Entries& entries);
+
+  std::shared_ptr<Store> store_;
+  Handler handler_;
+  Outbox replies_;
+  std::map<std::string, Clock::time_point> answered_;
+  Scope scope_;
+};
+
+}  // namespace specreds

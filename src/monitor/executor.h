@@ -1,0 +1,55 @@
+// Carries out one service's actions on Ceph, Docker and the route.
+#pragma once
+
+#include <mutex>
+
+#include "config/config.h"
+#include "monitor/lease.h"
+#include "monitor/store.h"
+
+namespace specreds {
+
+class Superposition;
+
+/// What lasts for one term as the leader.
+struct Authority {
+  Cluster cluster;
+  std::shared_ptr<Store> store;
+  std::shared_ptr<const Lease> lease;
+};
+
+/// Where an action's instance is.
+struct Target {
+  std::shared_ptr<Docker> docker;  ///< Null if its host has left the pool.
+  std::string ec2_instance;
+};
+
+/// For workers. The state machine sees to it that actions which conflict do not overlap.
+class Executor {
+ public:
+  /// `service` is part of `config`.
+  Executor(Authority authority, std::shared_ptr<const Config> config, const ServiceConfig& service,
+           std::shared_ptr<Ec2> ec2);
+
+  /// Blocks for a bounded time. Failure is in the result.
+  failover::Result perform(const failover::Action& action, const Target& target);
+
+  [[nodiscard]] const ServiceConfig& service() const { return service_; }
+  [[nodiscard]] failover::Policy policy() const;
+
+ private:
+  void use_disk(failover::Result& result);
+  void use_host(const failover::Action& action, const Target& target);
+  std::shared_ptr<Superposition> disk();
+  [[nodiscard]] std::map<std::string, std::string> volume_options(
+      const failover::Instance& instance) const;
+
+  Authority authority_;
+  std::shared_ptr<const Config> config_;
+  const ServiceConfig& service_;
+  std::unique_ptr<Route> route_;
+  std::mutex mutex_;
+  std::shared_ptr<Superposition> disk_;
+};
+
+}  // namespace specreds

@@ -1,0 +1,59 @@
+// All the hosts, and which services are on each. For the loop thread.
+#pragma once
+
+#include "monitor/ec2_pool.h"
+#include "monitor/host_watcher.h"
+
+namespace specreds {
+
+class HostPool {
+ public:
+  struct Callbacks {
+    std::function<void(const std::string& service, const failover::HostReport&)> on_report;
+    Task on_change;
+  };
+
+  HostPool(std::shared_ptr<const Lease> lease, Callbacks callbacks)
+      : lease_(std::move(lease)), callbacks_(std::move(callbacks)) {}
+
+  void configure(std::shared_ptr<const Config> config);
+
+  /// Null if there is no such host.
+  [[nodiscard]] HostWatcher* find(const std::string& host) const;
+  /// A host that has not been heard from yet gets the benefit of the doubt.
+  [[nodiscard]] bool is_up(const std::string& host) const;
+  /// Whether every host has been heard from, or has failed to answer.
+  [[nodiscard]] bool is_known() const;
+  /// The least loaded host that answers, and has the labels and the image.
+  [[nodiscard]] std::optional<failover::Hosts::Choice> pick(
+      const ServiceConfig& service,
+      const std::function<bool(const std::string&)>& acceptable) const;
+  /// Makes these the hosts on which the service has an instance.
+  void place(const std::string& service, const std::set<std::string>& before,
+             const std::set<std::string>& now);
+  /// The service found no host.
+  void start_spare(const ServiceConfig& service);
+
+  [[nodiscard]] const std::shared_ptr<Ec2>& ec2() const { return ec2_; }
+  [[nodiscard]] std::map<std::string, HostStatus> status() const;
+  [[nodiscard]] std::string problem() const { return ec2_pool_ ? ec2_pool_->problem() : ""; }
+
+ private:
+  void update_watchers();
+  void distribute(const std::string& host, Clock::time_point asked,
+                  const HostWatcher::Survey& survey);
+  [[nodiscard]] std::size_t load(const std::string& host) const;
+
+  std::shared_ptr<const Lease> lease_;
+  Callbacks callbacks_;
+  std::shared_ptr<const Config> config_;
+  std::shared_ptr<Ec2> ec2_;
+  std::unique_ptr<Ec2Pool> ec2_pool_;
+  std::map<std::string, std::unique_ptr<HostWatcher>> watchers_;
+  std::map<std::string, std::set<std::string>> residents_;
+  /// Until then, a choice waits for hosts that have not been heard from, so that it is a fair one.
+  Clock::time_point settling_until_ = Clock::now() + 1s;
+  Scope scope_;
+};
+
+}  // namespace specreds

@@ -1,0 +1,115 @@
+#include "monitor/host_watcher.h"
+
+namespace specreds {
+namespace {
+
+constexpr auto kSurveyInterval = 500ms;
+constexpr auto kSurveyOverdue = 1s;
+constexpr unsigned kFailuresUntilDown = 2;
+constexpr auto kRecheckPresent = 30s;
+constexpr auto kRecheckMissing = 2s;
+constexpr auto kRetryPull = 60s;
+
+}  // namespace
+
+HostWatcher::HostWatcher(HostConfig config, const TlsFiles& tls, Callbacks callbacks)
+    : config_(std::move(config)),
+      docker_(std::make_shared<Docker>(config_.docker, tls)),
+      callbacks_(std::move(callbacks)) {
+  survey_now();
+}
+
+void HostWatcher::survey_now() {
+  if (surveying_since_) return;
+  surveying_since_ = Clock::now();
+  ++surveys_;
+  scope_.offload([docker = docker_] { return docker->survey(); },
+                 [this](const std::optional<Survey>& survey, const std::string& error) {
+                   on_surveyed(*std::exchange(surveying_since_, std::nullopt), survey, error);
+                 });
+}
+
+void HostWatcher::on_surveyed(Clock::time_point asked, const std::optional<Survey>& survey,
+                              const std::string& error) {
+  scope_.after(kSurveyInterval, [this, last = surveys_] {
+    if (surveys_ == last) survey_now();
+  });
+  const bool was_up = up_;
+  failures_ = survey ? 0 : std::min(failures_ + 1, kFailuresUntilDown);
+  // The report comes first, so that no service picks this host before it knows what is left here.
+  if (survey) callbacks_.on_survey(asked, *survey);
+  up_ = survey || (up_ && failures_ < kFailuresUntilDown);
+  if (up_) check_images();
+  if (std::exchange(problem_, up_ ? "" : error) == problem_ && up_ == was_up) return;
+  if (up_) log::info(config_.name, "is up");
+  if (!up_) log::warning(config_.name, "is down: {}", error);
+  callbacks_.on_change();
+}
+
+void HostWatcher::want_images(const std::map<std::string, bool>& images) {
+  std::erase_if(images_, [&](const auto& entry) { return !images.contains(entry.first); });
+  for (const auto& [name, may_pull] : images) images_[name].may_pull = may_pull;
+}
+
+void HostWatcher::recheck_image(const std::string& image) {
+  if (const auto found = images_.find(image); found != images_.end()) found->second.next_check = {};
+}
+
+void HostWatcher::check_images() {
+  for (auto& [name, image] : images_) {
+    if (!image.busy && Clock::now() >= image.next_check) fetch_image(name, false);
+  }
+}
+
+void HostWatcher::fetch_image(const std::string& name, bool pull) {
+  images_[name].busy = true;
+  auto work = [docker = docker_, name, pull] {
+    if (pull) docker->pull(name);
+    return docker->has_image(name);
+  };
+  scope_.offload(work, [this, name, pull](std::optional<bool> present, const std::string& error) {
+    const auto found = images_.find(name);
+    if (found == images_.end()) return;
+    Image& image = found->second;
+    const Image before = image;
+    image.busy = false;
+    image.present = present.value_or(image.present.value_or(false));
+    image.problem = present == false ? "it does not have the image " + name : error;
+    image.next_check = Clock::now() + (*image.present ? kRecheckPresent
+                                       : pull         ? kRetryPull
+                                                      : kRecheckMissing);
+    if (present == false && image.may_pull && !pull) {
+      image.problem = "it is pulling the image " + name;
+      fetch_image(name, true);
+    }
+    if (image.present == before.present && image.problem == before.problem) return;
+    if (!image.problem.empty()) log::warning(config_.name, "{}", image.problem);
+    callbacks_.on_change();
+  });
+}
+
+bool HostWatcher::is_known() const {
+  if (!up_) return failures_ > 0;
+  return std::all_of(images_.begin(), images_.end(),
+                     [](const auto& entry) { return entry.second.present.has_value(); });
+}
+
+bool HostWatcher::is_doubtful() const {
+  return failures_ > 0 || (surveying_since_ && Clock::now() > *surveying_since_ + kSurveyOverdue);
+}
+
+bool HostWatcher::has_image(const std::string& image) const {
+  const auto found = images_.find(image);
+  return found != images_.end() && found->second.present == true;
+}
+
+std::vector<std::string> HostWatcher::problems() const {
+  if (!problem_.empty()) return {problem_};
+  std::vector<std::string> all;
+  for (const auto& entry : images_) {
+    if (!entry.second.problem.empty()) all.push_back(entry.second.problem);
+  }
+  return all;
+}
+
+}  // namespace specreds

@@ -1,0 +1,64 @@
+// Keeps asking one host what runs there, and keeps the images on it. For the loop thread.
+#pragma once
+
+#include <set>
+
+#include "config/config.h"
+#include "monitor/board.h"
+#include "monitor/runtime.h"
+
+namespace specreds {
+
+class HostWatcher {
+ public:
+  using Survey = std::map<InstanceName, InstanceState>;
+  struct Callbacks {
+    std::function<void(Clock::time_point asked, const Survey&)> on_survey;
+    /// What it can run, or its problems, may have changed.
+    Task on_change;
+  };
+
+  HostWatcher(HostConfig config, const TlsFiles& tls, Callbacks callbacks);
+
+  /// The images that it should have, and whether each may be pulled.
+  void want_images(const std::map<std::string, bool>& images);
+  void survey_now();
+  void recheck_image(const std::string& image);
+
+  [[nodiscard]] const HostConfig& config() const { return config_; }
+  [[nodiscard]] const std::shared_ptr<Docker>& docker() const { return docker_; }
+  [[nodiscard]] bool is_up() const { return up_; }
+  /// False until its first survey and the first look for each image are back.
+  [[nodiscard]] bool is_known() const;
+  /// It may have just died.
+  [[nodiscard]] bool is_doubtful() const;
+  [[nodiscard]] bool has_image(const std::string& image) const;
+  [[nodiscard]] std::vector<std::string> problems() const;
+
+ private:
+  struct Image {
+    bool may_pull = false;
+    std::optional<bool> present;
+    bool busy = false;
+    Clock::time_point next_check;
+    std::string problem;
+  };
+
+  void on_surveyed(Clock::time_point asked, const std::optional<Survey>& survey,
+                   const std::string& error);
+  void check_images();
+  void fetch_image(const std::string& name, bool pull);
+
+  HostConfig config_;
+  std::shared_ptr<Docker> docker_;
+  Callbacks callbacks_;
+  bool up_ = false;
+  unsigned failures_ = 0;
+  std::string problem_;
+  std::optional<Clock::time_point> surveying_since_;
+  std::uint64_t surveys_ = 0;
+  std::map<std::string, Image> images_;
+  Scope scope_;
+};
+
+}  // namespace specreds

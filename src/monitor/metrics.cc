@@ -1,0 +1,77 @@
+#include "monitor/metrics.h"
+
+#include <prometheus/metric_family.h>
+#include <prometheus/text_serializer.h>
+
+namespace specreds {
+namespace {
+
+class Families {
+ public:
+  using Labels = std::vector<prometheus::ClientMetric::Label>;
+
+  /// A name that ends in _total is a counter's.
+  template <class Number>
+  void add(const std::string& name, const char* help, Labels labels, Number value) {
+    auto& family = families_[name];
+    family.name = "specreds_" + name;
+    family.help = help;
+    family.type =
+        name.ends_with("_total") ? prometheus::MetricType::Counter : prometheus::MetricType::Gauge;
+    auto& metric = family.metric.emplace_back();
+    metric.label = std::move(labels);
+    metric.counter.value = metric.gauge.value = static_cast<double>(value);
+  }
+
+  std::string text() {
+    std::vector<prometheus::MetricFamily> all;
+    for (auto& entry : families_) all.push_back(std::move(entry.second));
+    return prometheus::TextSerializer().Serialize(all);
+  }
+
+ private:
+  std::map<std::string, prometheus::MetricFamily> families_;
+};
+
+}  // namespace
+
+std::string metrics_text(const Board::Content& content) {
+  Families out;
+  out.add("leader", "Whether this monitor leads.", {}, content.leading);
+  out.add("ceph_reachable", "Whether this monitor can use Ceph.", {}, content.problem.empty());
+  out.add("config_ok", "Whether the last reload was accepted.", {}, content.config_ok);
+  for (const auto& [name, status] : content.services) {
+    const Families::Labels service{{"service", name}};
+    out.add("service_healthy", "Whether the service's state is healthy.", service,
+            status.state == "healthy");
+    out.add("service_paused", "Whether the service is paused.", service, status.state == "paused");
+    out.add("service_problems", "How many problems the status lists.", service,
+            status.problems.size());
+    out.add("service_folding", "Whether the disk has overlays to fold.", service, status.folding);
+  }
+  for (const auto& [name, counters] : content.counters) {
+    const Families::Labels service{{"service", name}};
+    out.add("probes_total", "Probes of the primary.", service, counters.probes);
+    out.add("missed_probes_total", "Probes that the primary missed.", service,
+            counters.missed_probes);
+    out.add("last_failover_seconds",
+            "From the old primary's last answer until clients were routed.", service,
+            counters.last_failover_seconds);
+    for (const char* kind :
+         {"start", "restart", "switchover", "failover", "false_alarm", "aborted"}) {
+      const auto found = counters.episodes.find(kind);
+      out.add("events_total", "Entries of the history, by kind.",
+              {{"service", name}, {"kind", kind}},
+              found == counters.episodes.end() ? 0 : found->second);
+    }
+  }
+  for (const auto& [name, host] : content.hosts) {
+    out.add("host_up", "Whether the host's engine and volume driver answer.", {{"host", name}},
+            host.up);
+    out.add("host_instances", "Primaries and backups on the host.", {{"host", name}},
+            host.instances);
+  }
+  return out.text();
+}
+
+}  // namespace specreds

@@ -1,0 +1,95 @@
+#include "monitor/records.h"
+
+#include <fmt/chrono.h>
+
+#include "base/error.h"
+#include "base/wait.h"
+
+namespace specreds::records {
+namespace {
+
+using failover::Instance;
+using failover::Time;
+
+Json to_json(const std::optional<Instance>& instance) {
+  if (!instance) return nullptr;
+  return {{"serial", instance->serial},
+          {"host", instance->host},
+          {"address", instance->address},
+          {"port", instance->port},
+          {"generation", instance->generation}};
+}
+
+std::optional<Instance> to_instance(const Json& json) {
+  if (json.is_null()) return std::nullopt;
+  return Instance{json.at("serial"), json.at("host"), json.at("address"), json.at("port"),
+                  json.at("generation")};
+}
+
+Json between(std::optional<Time> from, std::optional<Time> to) {
+  return from && to ? Json((*to - *from) / 1ms) : Json();
+}
+
+}  // namespace
+
+std::string encode(const Service& service) {
+  const failover::Placement& placement = service.placement;
+  return to_text({{"version", kVersion},
+                  {"disk", service.disk},
+                  {"last_serial", placement.last_serial},
+                  {"primary", to_json(placement.primary)},
+                  {"backup", to_json(placement.backup)},
+                  {"proven", placement.proven},
+                  {"has_served", placement.has_served},
+                  {"lineage", placement.lineage ? Json(*placement.lineage) : Json()},
+                  {"paused", placement.paused},
+                  {"maybe_routed", placement.maybe_routed}});
+}
+
+Service decode_service(const std::string& text, const std::string& name) {
+  const std::string what = "the stored state of " + name;
+  const Json json = parse_versioned(text, kVersion, what);
+  try {
+    Service service{json.at("disk"),
+                    {.last_serial = json.at("last_serial"),
+                     .primary = to_instance(json.at("primary")),
+                     .backup = to_instance(json.at("backup")),
+                     .proven = json.at("proven"),
+                     .has_served = json.at("has_served"),
+                     .paused = json.at("paused"),
+                     .maybe_routed = json.at("maybe_routed")}};
+    if (!json.at("lineage").is_null())
+      service.placement.lineage = json["lineage"].get<std::uint64_t>();
+    if (service.placement.primary || !service.placement.proven) return service;
+  } catch (const Json::exception&) {
+  }
+  fail(EBADMSG, "{} is damaged", what);
+}
+
+std::string history_key(const std::string& service, std::uint64_t serial) {
+  return fmt::format("{}/{}", service, serial % kHistoryLength);
+}
+
+Json history_entry(const std::string& service, const failover::Episode& episode) {
+  using std::chrono::system_clock;
+  const auto noticed = system_clock::now() - (Clock::now() - episode.noticed);
+  return {{"version", kVersion},
+          {"service", service},
+          {"serial", episode.serial},
+          {"kind", episode.kind},
+          {"cause", episode.cause},
+          {"from", episode.from},
+          {"to", episode.to},
+          {"final", episode.is_final},
+          {"time", fmt::format("{:%FT%TZ}", fmt::gmtime(system_clock::to_time_t(noticed)))},
+          {"time_unix_ms", noticed.time_since_epoch() / 1ms},
+          {"detection_ms",
+           between(std::min(episode.last_answer, std::optional(episode.noticed)), episode.noticed)},
+          {"super_ms", between(episode.noticed, episode.disk_ready)},
+          {"start_ms", between(episode.disk_ready, episode.started)},
+          {"recovery_ms", between(episode.started, episode.answered)},
+          {"switch_ms", between(episode.answered, episode.ended)},
+          {"total_ms", between(episode.noticed, episode.ended)}};
+}
+
+}  // namespace specreds::records

@@ -1,0 +1,32 @@
+// The values in the monitors' tables. Each is a JSON object with a version.
+#pragma once
+
+#include <string>
+
+#include "base/json.h"
+#include "failover/types.h"
+
+namespace specreds::records {
+
+inline constexpr int kVersion = 1;
+/// Of each service. A later entry takes the key of the one that many serials before it.
+inline constexpr std::uint64_t kHistoryLength = 100;
+
+struct Service {
+  std::string disk;
+  failover::Placement placement;
+};
+
+std::string encode(const Service& service);
+/// Throws Error if it is damaged or from a newer version.
+Service decode_service(const std::string& text, const std::string& name);
+
+std::string history_key(const std::string& service, std::uint64_t serial);
+Json history_entry(const std::string& service, const failover::Episode& episode);
+
+inline std::string status_key(const std::string& service) {
+  return "service/" + service;
+}
+inline constexpr const char* kHostsKey = "hosts";
+
+}  // namespace specreds::records

@@ -1,0 +1,108 @@
+#include "monitor/service_runner.h"
+
+namespace specreds {
+
+using failover::Verb;
+
+ServiceRunner::ServiceRunner(std::shared_ptr<Executor> executor, failover::Placement placement,
+                             HostPool& pool, Callbacks callbacks)
+    : executor_(std::move(executor)),
+      pool_(pool),
+      callbacks_(std::move(callbacks)),
+      machine_(executor_->policy(), std::move(placement), *this, Clock::now()) {}
+
+ServiceRunner::~ServiceRunner() {
+  pool_.place(service().name, hosts_, {});
+}
+
+void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
+  executor_ = std::move(executor);
+  machine_.on_reload(executor_->policy());
+}
+
+void ServiceRunner::report(const failover::HostReport& report) {
+  machine_.on_report(Clock::now(), report);
+  advance();
+}
+
+std::string ServiceRunner::command(failover::Command command, const std::string& host) {
+  std::string refusal = machine_.on_command(Clock::now(), command, host);
+  advance();
+  return refusal;
+}
+
+void ServiceRunner::advance() {
+  for (const failover::Action& action : machine_.advance(Clock::now())) dispatch(action);
+  publish();
+  if (status_.needs_host) pool_.start_spare(service());
+  if (machine_.next_wakeup() >= alarm_) return;
+  alarm_ = machine_.next_wakeup();
+  scope_.at(alarm_, [this, time = alarm_] {
+    if (time != alarm_) return;  // An earlier alarm has taken its place.
+    alarm_ = failover::Time::max();
+    advance();
+  });
+}
+
+void ServiceRunner::dispatch(const failover::Action& action) {
+  if (action.verb == Verb::kRecord) return callbacks_.on_episode(*action.episode);
+  const bool routine = action.verb == Verb::kProbe || action.verb == Verb::kInspect ||
+                       action.verb == Verb::kSave || action.verb == Verb::kRoute;
+  // A retry is not news.
+  if (!routine && std::exchange(last_logged_[action.verb], action.instance.serial + 1) !=
+                      action.instance.serial + 1) {
+    const auto& instance = action.instance;
+    log::info(service().name, "{}{}{}", action.is_final ? "final " : "", name_of(action.verb),
+              instance.serial == 0
+                  ? ""
+                  : fmt::format(" for instance {} on {}", instance.serial, instance.host));
+  }
+  Target target;
+  if (const HostWatcher* host = pool_.find(action.instance.host)) {
+    target = {host->docker(), host->config().ec2_instance};
+  }
+  scope_.offload(
+      [executor = executor_, action, target] { return executor->perform(action, target); },
+      [this, action](std::optional<failover::Result> result, const std::string& error) {
+        on_result(result ? *result : failover::Result{action, false, error});
+      });
+}
+
+void ServiceRunner::on_result(const failover::Result& result) {
+  const failover::Action& action = result.action;
+  if (action.verb == Verb::kProbe && action.instance.serial == status_.serial &&
+      status_.state != "starting") {
+    callbacks_.on_probe(result.ok);
+  }
+  if (HostWatcher* host = pool_.find(action.instance.host)) {
+    if (action.verb == Verb::kStop) host->survey_now();
+    if (action.verb == Verb::kStart && !result.ok) host->recheck_image(service().container.image);
+  }
+  machine_.on_result(Clock::now(), result);
+  advance();
+}
+
+void ServiceRunner::publish() {
+  failover::Status status = machine_.status();
+  if (status.needs_host && pool_.is_known())
+    status.problems.emplace_back("no host is free to run it");
+  if (status.needs_host && !pool_.problem().empty()) status.problems.push_back(pool_.problem());
+  if (status == status_) return;
+  for (const std::string& problem : status.problems) {
+    if (std::count(status_.problems.begin(), status_.problems.end(), problem) == 0) {
+      log::warning(service().name, "{}", problem);
+    }
+  }
+  if (status.state != status_.state) {
+    log::info(service().name, "is {}{}", status.state,
+              status.primary.empty() ? "" : ", with its primary on " + status.primary);
+  }
+  status_ = std::move(status);
+  std::set<std::string> hosts{status_.primary, status_.backup};
+  hosts.erase("");
+  pool_.place(service().name, hosts_, hosts);
+  hosts_ = std::move(hosts);
+  callbacks_.on_status(status_);
+}
+
+}  // namespace specreds

@@ -1,0 +1,55 @@
+// Feeds one service's state machine, and hands its actions to workers. For the loop thread.
+#pragma once
+
+#include "failover/failover.h"
+#include "monitor/executor.h"
+#include "monitor/host_pool.h"
+
+namespace specreds {
+
+class ServiceRunner : private failover::Hosts {
+ public:
+  struct Callbacks {
+    std::function<void(const failover::Status&)> on_status;
+    std::function<void(const failover::Episode&)> on_episode;
+    std::function<void(bool answered)> on_probe;
+  };
+
+  ServiceRunner(std::shared_ptr<Executor> executor, failover::Placement placement, HostPool& pool,
+                Callbacks callbacks);
+  ~ServiceRunner() override;
+  ServiceRunner(const ServiceRunner&) = delete;
+  ServiceRunner& operator=(const ServiceRunner&) = delete;
+
+  void reload(std::shared_ptr<Executor> executor);
+  void report(const failover::HostReport& report);
+  /// Returns why not, or "".
+  std::string command(failover::Command command, const std::string& host);
+  void advance();
+
+  [[nodiscard]] const failover::Status& status() const { return status_; }
+  [[nodiscard]] const ServiceConfig& service() const { return executor_->service(); }
+
+ private:
+  [[nodiscard]] bool is_up(const std::string& host) const override { return pool_.is_up(host); }
+  [[nodiscard]] std::optional<Choice> pick(
+      const std::function<bool(const std::string&)>& acceptable) const override {
+    return pool_.pick(service(), acceptable);
+  }
+
+  void dispatch(const failover::Action& action);
+  void on_result(const failover::Result& result);
+  void publish();
+
+  std::shared_ptr<Executor> executor_;
+  HostPool& pool_;
+  Callbacks callbacks_;
+  failover::Failover machine_;
+  failover::Status status_;
+  std::set<std::string> hosts_;
+  std::map<failover::Verb, std::uint64_t> last_logged_;  // One more than the serial.
+  failover::Time alarm_ = failover::Time::max();
+  Scope scope_;
+};
+
+}  // namespace specreds

@@ -1,0 +1,46 @@
+// Everything that a monitor does while it leads. For the loop thread.
+#pragma once
+
+#include "monitor/commands.h"
+#include "monitor/event_hook.h"
+#include "monitor/service_runner.h"
+
+namespace specreds {
+
+class Term {
+ public:
+  /// `saved` is the table of services, read after the last leader was fenced.
+  Term(Authority authority, Board& board, Store::Entries saved,
+       std::shared_ptr<const Config> config);
+  ~Term();
+  Term(const Term&) = delete;
+  Term& operator=(const Term&) = delete;
+
+  /// A service that is no longer listed keeps running, unwatched.
+  void configure(std::shared_ptr<const Config> config);
+
+ private:
+  void adopt(const ServiceConfig& service, const Store::Entries& saved);
+  void adopt_added();
+  void show(const std::string& service, const failover::Status& status);
+  void record(const std::string& service, const failover::Episode& episode);
+  void on_hosts_changed();
+  void show_hosts();
+  CommandReply on_command(failover::Command command, const std::string& service,
+                          const std::string& host);
+
+  Authority authority_;
+  Board& board_;
+  std::shared_ptr<const Config> config_;
+  Outbox status_;
+  Outbox history_;
+  EventHook hook_;
+  HostPool pool_;
+  std::map<std::string, std::unique_ptr<ServiceRunner>> services_;
+  CommandReader commands_;
+  bool hosts_changed_ = false;
+  bool hosts_to_show_ = false;
+  Scope scope_;
+};
+
+}  // namespace specreds

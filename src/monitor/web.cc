@@ -1,0 +1,49 @@
+#include "monitor/web.h"
+
+#include <httplib.h>
+
+#include "base/error.h"
+#include "monitor/metrics.h"
+#include "monitor/status.h"
+
+namespace specreds {
+namespace {
+
+Json status_json(const Board::Content& content) {
+  Json services = Json::array();
+  for (const auto& [name, status] : content.services)
+    services.push_back(service_json(name, status));
+  return {{"leading", content.leading},
+          {"problem", content.problem.empty() ? Json() : Json(content.problem)},
+          {"services", services},
+          {"hosts", hosts_json(content.hosts)}};
+}
+
+}  // namespace
+
+void start_web_server(const SocketAddress& address, Board& board) {
+  auto server = std::make_shared<httplib::Server>();
+  server->new_task_queue = [] { return new httplib::ThreadPool(4); };
+  server->set_payload_max_length(1024);
+  server->set_keep_alive_max_count(1);
+  // The library's default would let two monitors share the port.
+  server->set_socket_options([](int socket) {
+    const int on = 1;
+    setsockopt(socket, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
+  });
+  auto copy = [&board] {
+    return board.with([](const Board::Content& content) { return content; });
+  };
+  server->Get("/metrics", [copy](const httplib::Request& /*request*/, httplib::Response& response) {
+    response.set_content(metrics_text(copy()), "text/plain; version=0.0.4");
+  });
+  server->Get("/status", [copy](const httplib::Request& /*request*/, httplib::Response& response) {
+    response.set_content(to_text(status_json(copy())) + "\n", "application/json");
+  });
+  if (!server->bind_to_port(address.address, address.port)) {
+    fail(EADDRINUSE, "cannot listen on {}; choose another address with --listen", address.str());
+  }
+  std::thread([server] { server->listen_after_bind(); }).detach();
+}
+
+}  // namespace specreds

@@ -1,0 +1,11 @@
+#pragma once
+
+#include "monitor/board.h"
+#include "net/socket.h"
+
+namespace specreds {
+
+/// Serves GET /metrics and GET /status until the process ends. Throws if it cannot listen.
+void start_web_server(const SocketAddress& address, Board& board);
+
+}  // namespace specreds

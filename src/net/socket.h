@@ -1,0 +1,51 @@
+// Stream sockets with deadlines. Addresses are numeric, so nothing waits for a name server.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "base/files.h"
+#include "base/wait.h"
+
+namespace specreds {
+
+/// Where one instance of a service can be reached.
+struct Endpoint {
+  std::string service;
+  std::string host;
+  std::string address;
+  std::uint16_t port = 0;
+  std::uint64_t serial = 0;  ///< Higher for each later instance of the service.
+  std::string ec2_instance;
+};
+
+struct SocketAddress {
+  std::string address;  ///< An IP address, or an absolute path.
+  std::uint16_t port = 0;
+
+  /// Reads IP:PORT, [IP]:PORT or /PATH. Throws EINVAL.
+  static SocketAddress parse(std::string_view text);
+  [[nodiscard]] std::string str() const;
+  bool operator==(const SocketAddress&) const = default;
+};
+
+bool is_ip_address(const std::string& text);
+bool is_loopback(const std::string& address);
+
+/// The address that this machine's packets to `address` come from. It sends nothing.
+std::string source_address_towards(const std::string& address);
+
+/// Returns poll's revents. Throws ETIMEDOUT.
+short wait_for_socket(int socket, short events, Clock::time_point deadline);
+
+/// Throws ECONNREFUSED only if nothing listens there.
+Descriptor connect_to(const SocketAddress& peer, Clock::time_point deadline);
+
+void send_all(const Descriptor& socket, std::string_view bytes, Clock::time_point deadline);
+
+/// Reads until what it has ends with `terminator`, and returns it without that.
+std::string receive_until(const Descriptor& socket, std::string_view terminator,
+                          Clock::time_point deadline);
+
+}  // namespace specreds

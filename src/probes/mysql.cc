@@ -1,0 +1,92 @@
+#include <mysql.h>
+#include <mysqld_error.h>
+#include <poll.h>
+#include <sys/socket.h>
+
+#include <memory>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "probes/probe.h"
+
+namespace specreds {
+namespace {
+
+/// Drives one call of the library's non-blocking interface to its end.
+template <class Continue>
+void complete(MYSQL* connection, int waiting_for, Clock::time_point deadline, Continue resume) {
+  while (waiting_for != 0) {
+    const bool writing = (waiting_for & MYSQL_WAIT_WRITE) != 0;
+    const int socket = mysql_get_socket(connection);
+    try {
+      wait_for_socket(socket, writing ? POLLOUT : POLLIN, deadline);
+    } catch (const Error&) {
+      // A call that is abandoned leaks its memory. On a dead socket it fails, and cleans up.
+      shutdown(socket, SHUT_RDWR);
+      for (int tries = 0; tries < 8 && resume(MYSQL_WAIT_TIMEOUT) != 0; ++tries) {
+      }
+      throw;
+    }
+    waiting_for = resume(writing ? MYSQL_WAIT_WRITE : MYSQL_WAIT_READ);
+  }
+}
+
+std::string complaint_or_miss(MYSQL* connection) {
+  std::string message = one_line(mysql_error(connection));
+  switch (mysql_errno(connection)) {
+    case ER_CON_COUNT_ERROR:
+    case ER_DBACCESS_DENIED_ERROR:
+    case ER_ACCESS_DENIED_ERROR:
+    case ER_BAD_DB_ERROR:
+    case ER_PARSE_ERROR:
+    case ER_HOST_IS_BLOCKED:
+    case ER_HOST_NOT_PRIVILEGED:
+    case ER_TABLEACCESS_DENIED_ERROR:
+    case ER_NO_SUCH_TABLE:
+    case ER_CANT_EXECUTE_IN_READ_ONLY_TRANSACTION:
+      return message;
+    default:
+      fail(EIO, "{}", message);
+  }
+}
+
+}  // namespace
+
+std::string probe_mysql(const ProbeConfig& config, const Endpoint& endpoint) {
+  static const int kStarted = mysql_library_init(0, nullptr, nullptr);
+  const auto deadline = Clock::now() + config.timeout;
+  const std::unique_ptr<MYSQL, decltype(&mysql_close)> owner(mysql_init(nullptr), mysql_close);
+  MYSQL* connection = owner.get();
+  if (kStarted != 0 || connection == nullptr) fail(ENOMEM, "cannot start libmariadb");
+  const unsigned off = 0;
+  const unsigned tcp = MYSQL_PROTOCOL_TCP;
+  mysql_options(connection, MYSQL_OPT_NONBLOCK, nullptr);
+  mysql_options(connection, MYSQL_OPT_PROTOCOL, &tcp);
+  mysql_options(connection, MYSQL_OPT_LOCAL_INFILE, &off);
+
+  MYSQL* connected = nullptr;
+  complete(connection,
+           mysql_real_connect_start(&connected, connection, endpoint.address.c_str(),
+                                    config.user.c_str(), config.password.c_str(),
+                                    config.database.empty() ? nullptr : config.database.c_str(),
+                                    endpoint.port, nullptr, 0),
+           deadline,
+           [&](int ready) { return mysql_real_connect_cont(&connected, connection, ready); });
+  if (connected == nullptr) return complaint_or_miss(connection);
+
+  for (const std::string& query :
+       {std::string("SET SESSION TRANSACTION READ ONLY"), config.query}) {
+    int failed = 0;
+    complete(connection, mysql_real_query_start(&failed, connection, query.data(), query.size()),
+             deadline,
+             [&](int ready) { return mysql_real_query_cont(&failed, connection, ready); });
+    if (failed != 0) return complaint_or_miss(connection);
+  }
+  MYSQL_RES* rows = nullptr;
+  complete(connection, mysql_store_result_start(&rows, connection), deadline,
+           [&](int ready) { return mysql_store_result_cont(&rows, connection, ready); });
+  mysql_free_result(rows);
+  return mysql_errno(connection) == 0 ? "" : complaint_or_miss(connection);
+}
+
+}  // namespace specreds

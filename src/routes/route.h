@@ -1,0 +1,62 @@
+// How clients find the primary. docs/routes.md says what each kind guarantees.
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "net/socket.h"
+
+namespace specreds {
+
+class Ec2;
+
+enum class RouteKind { kHaproxy, kEc2, kCommand };
+
+struct RouteConfig {
+  RouteKind kind = RouteKind::kHaproxy;
+  std::vector<SocketAddress> sockets;
+  std::string backend;
+  std::string server;
+  /// How long an unreachable HAProxy may hold up a failover. Without it, until it is back.
+  std::optional<std::chrono::milliseconds> give_up_after;
+  std::string allocation_id;
+  std::string private_address;
+  std::vector<std::string> command;
+
+  bool operator==(const RouteConfig&) const = default;
+};
+
+/// A leader that passes this has at least kLeaseMargin of its lease left. It throws otherwise.
+using LeaseCheck = std::function<void()>;
+inline constexpr std::chrono::seconds kLeaseMargin{2};
+
+/// The calls block for a bounded time, throw Error, and may be repeated. One at a time.
+class Route {
+ public:
+  virtual ~Route() = default;
+
+  /// Returns once no client can reach any instance other than `primary`.
+  virtual void cut(const Endpoint& primary) = 0;
+  /// Returns once clients reach `primary`, and changes nothing if they already do. The result is a
+  /// complaint if only some of them do.
+  virtual std::string point(const Endpoint& primary) = 0;
+  /// Whether the route could be changed, without changing it.
+  virtual void check() = 0;
+  /// How often point() is worth repeating.
+  [[nodiscard]] virtual std::chrono::milliseconds recheck_interval() const = 0;
+};
+
+/// `ec2` is needed only by that kind.
+std::unique_ptr<Route> make_route(const RouteConfig& config, std::shared_ptr<Ec2> ec2,
+                                  LeaseCheck lease);
+
+std::unique_ptr<Route> make_haproxy_route(const RouteConfig& config, LeaseCheck lease);
+std::unique_ptr<Route> make_ec2_route(const RouteConfig& config, std::shared_ptr<Ec2> ec2,
+                                      LeaseCheck lease);
+std::unique_ptr<Route> make_command_route(const RouteConfig& config, LeaseCheck lease);
+
+}  // namespace specreds

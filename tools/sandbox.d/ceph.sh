@@ -1,0 +1,87 @@
+# shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
+# Stock Ceph on the storage node: one monitor and three BlueStore OSDs on sparse files, with cephx.
+
+osds=(0 1 2)
+
+write_ceph_config() {
+  local dir=$state/storage stock_classes
+  stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
+  mkdir -p "$dir/classes"
+  ln -s "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)"/libcls_*.so "$dir/classes"
+  rm -f "$dir/classes/libcls_specreds.so"
+  cp "$class_library" "$dir/classes"
+  cat >"$CEPH_CONF" <<EOF
+[global]
+fsid = $(</proc/sys/kernel/random/uuid)
+mon host = v2:$(address_of storage):3300
+public network = $subnet.0/24
+ms bind msgr1 = false
+keyring = $state/keyring
+run dir = /run
+crash dir = $dir/crash
+log to file = false
+osd crush chooseleaf type = 0
+osd pool default pg autoscale mode = off
+
+[client]
+admin socket =
+
+[mon]
+mon data = $dir/mon
+mon cluster log to file = false
+mon allow pool delete = true
+mon data avail crit = 1
+auth allow insecure global id reclaim = false
+log to file = true
+log file = $dir/mon.log
+
+[osd]
+osd data = $dir/osd\$id
+log to file = true
+log file = $dir/osd\$id.log
+bluestore block size = 30G
+osd memory target = 1G
+osd class dir = $dir/classes
+osd class load list = $stock_classes specreds
+osd class default list = $stock_classes specreds
+EOF
+}
+
+# add_key NAME ARGUMENTS...
+add_key() { quietly ceph-authtool "$state/keyring" --gen-key --name "$@"; }
+
+write_keyring() {
+  local id
+  quietly ceph-authtool --create-keyring "$state/keyring"
+  add_key mon. --cap mon 'allow *'
+  add_key client.admin --cap mon 'allow *' --cap osd 'allow *' --cap mgr 'allow *'
+  # The caps of docs/install.md. The hosts and the monitors have no others.
+  add_key client.specreds --cap mon 'profile rbd, allow command "osd blocklist" with blocklistop=rm' \
+    --cap osd 'profile rbd pool=rbd'
+  for id in "${osds[@]}"; do
+    add_key "osd.$id" --cap mon 'allow profile osd' --cap osd 'allow *' --cap mgr 'allow profile osd'
+  done
+}
+
+start_ceph_daemon() { spawn storage daemons "ceph-${1%.*}" --foreground --id "${1#*.}"; }
+
+create_osd() {
+  local uuid
+  uuid=$(</proc/sys/kernel/random/uuid)
+  mkdir "$state/storage/osd$1"
+  on storage timeout 60 ceph osd new "$uuid" "$1"
+  on storage ceph-osd --id "$1" --mkfs --osd-uuid "$uuid" --no-mon-config
+  start_ceph_daemon "osd.$1"
+}
+
+start_ceph() {
+  start_node storage
+  {
+    on storage ceph-mon --id a --mkfs --keyring "$state/keyring"
+    cp "$state/keyring" "$state/storage/mon/keyring"
+    start_ceph_daemon mon.a
+    for_each create_osd "${osds[@]}"
+    on storage timeout 60 ceph osd pool create rbd 16
+    on storage timeout 120 rbd pool init rbd
+  } >>"$state/storage/setup.log" 2>&1
+}

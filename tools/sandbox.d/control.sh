@@ -1,0 +1,88 @@
+# shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
+# HAProxy, the monitors, and the service that they look after. Each monitor has a node of its own
+# beside the control host, so that it can be crashed, frozen and cut off like any other.
+
+monitors=(monitor1 monitor2)
+
+service_port() { sed -n 's/^port = //p' "$project/examples/$service.toml"; }
+
+write_config() {
+  local host
+  cat <<EOF
+[ceph]
+conf = "ceph.conf"
+user = "specreds"
+
+[docker_tls]
+ca = "tls/ca.pem"
+certificate = "tls/client.pem"
+key = "tls/client.key"
+EOF
+  for host in "${hosts[@]}"; do
+    printf '\n[[host]]\nname = "%s"\naddress = "%s"\n' "$host" "$(address_of "$host")"
+  done
+  [[ $service != none ]] || return 0
+  echo
+  cat "$project/examples/$service.toml"
+  cat <<EOF
+
+[service.route]
+kind = "haproxy"
+sockets = ["$(address_of control):9999"]
+backend = "$service"
+EOF
+}
+
+write_haproxy_config() {
+  cat <<EOF
+global
+  maxconn 1000
+  stats socket $(address_of control):9999 level admin
+defaults
+  mode tcp
+  retries 0
+  timeout connect 5s
+  timeout client 1h
+  timeout server 1h
+listen $service
+  bind :$(service_port)
+  server primary 127.0.0.1:1 disabled
+EOF
+}
+
+write_client_variables() {
+  local address password
+  address=$(address_of control) password=$(<"$state/password")
+  case $service in
+    postgres) printf '%s\n' "PGHOST=$address" PGPORT=5432 PG{USER,DATABASE}=postgres "PGPASSWORD=$password" ;;
+    mariadb*) printf '%s\n' "MYSQL_HOST=$address" MYSQL_TCP_PORT=3306 "MYSQL_PWD=$password" ;;
+    sqlite) echo "SQLITE_URL=http://$address:8080" ;;
+  esac
+}
+
+start_monitor() {
+  start_node "$1"
+  spawn "$1" monitor specreds monitor --name "$1"
+}
+
+# What can be done before Ceph is up.
+prepare_service() {
+  openssl rand -hex 16 >"$state/password"
+  write_config >"$SPECREDS_CONFIG"
+  write_client_variables >"$state/client.env"
+  [[ $service != none ]] || return 0
+  write_haproxy_config >"$state/haproxy.cfg"
+  spawn control haproxy haproxy -f "$state/haproxy.cfg" -db
+  install_image "${service%-*}"
+}
+
+is_serving() {
+  on control specreds status --json 2>/dev/null |
+    quietly jq -e '.leader != null and all(.services[]; .state == "healthy")'
+}
+
+start_service() {
+  [[ $service == none ]] || on control rbd create --size 4G "$service"
+  for_each start_monitor "${monitors[@]}"
+  wait_until 120 "the service to start" is_serving
+}
