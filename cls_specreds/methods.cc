@@ -6,7 +6,6 @@
 //   -EBADMSG          the stored record is damaged; it is left untouched
 #include <cerrno>
 #include <ctime>
-#include <limits>
 #include <string>
 
 #include <rados/objclass.h>
@@ -24,8 +23,11 @@ using ceph::bufferlist;
 using Context = cls_method_context_t;
 
 constexpr unsigned kMaxTrackerRequestBytes = 8192;
-/// cls_rbd's key: a little-endian 64-bit count, which it enforces when a snapshot is added.
-constexpr const char* kSnapshotLimitKey = "snap_limit";
+/// cls_rbd's keys, each 64 bits, and its RBD_FEATURE_OPERATIONS.
+constexpr const char* kFeaturesKey = "features";
+constexpr const char* kOperationFeaturesKey = "op_features";
+constexpr std::uint64_t kHasOperationFeatures = 1U << 8;
+constexpr std::uint64_t kUnfoldedFeature = 1ULL << 62;
 
 /// Ends a method; the OSD then drops its transaction.
 struct Failure {
@@ -84,36 +86,34 @@ Header load_header(Context context, std::string& lock) {
   return header;
 }
 
-std::uint64_t read_snapshot_limit(Context context) {
-  std::uint64_t limit = std::numeric_limits<std::uint64_t>::max();
+std::uint64_t read_bits(Context context, const char* key) {
+  std::uint64_t bits = 0;
   bufferlist stored;
-  const int result = cls_cxx_map_get_val(context, kSnapshotLimitKey, &stored);
-  if (result == -ENOENT) return limit;
+  const int result = cls_cxx_map_get_val(context, key, &stored);
+  if (result == -ENOENT) return bits;
   check(result);
   const std::string bytes = stored.to_str();
   Decoder decoder(bytes);
-  decoder(limit);
-  return limit;
+  decoder(bits);
+  return bits;
 }
 
-void write_snapshot_limit(Context context, std::uint64_t limit) {
+/// Returns the new value.
+std::uint64_t change_bit(Context context, const char* key, std::uint64_t bit, bool on) {
+  const std::uint64_t bits = (read_bits(context, key) & ~bit) | (on ? bit : 0);
   Encoder encoder;
-  encoder(limit);
+  encoder(bits);
   bufferlist bytes = to_list(encoder.take());
-  check(cls_cxx_map_set_val(context, kSnapshotLimitKey, &bytes));
+  check(cls_cxx_map_set_val(context, key, &bytes));
+  return bits;
 }
 
-/// A snapshot taken while overlays are unfolded would miss them. A limit of zero makes the OSD
-/// refuse it, from the transaction that promotes on, whether or not any client is alive.
-void guard_snapshots(Context context, Record& record) {
-  if (!record.unfolded.empty() && !record.saved_snapshot_limit) {
-    record.saved_snapshot_limit = read_snapshot_limit(context);
-    write_snapshot_limit(context, 0);
-  } else if (record.unfolded.empty() && record.saved_snapshot_limit) {
-    const bool changed_by_operator = read_snapshot_limit(context) != 0;
-    if (!changed_by_operator) write_snapshot_limit(context, *record.saved_snapshot_limit);
-    record.saved_snapshot_limit.reset();
-  }
+/// Stock librbd does not see unfolded overlays, so its snapshots would miss them. While an image
+/// has an operation feature that librbd does not know, it refuses to snapshot, resize or remove it,
+/// and still does I/O. That holds from the transaction that promotes, with no client alive.
+void mark_unfolded(Context context, bool unfolded) {
+  const bool any = change_bit(context, kOperationFeaturesKey, kUnfoldedFeature, unfolded) != 0;
+  change_bit(context, kFeaturesKey, kHasOperationFeatures, any);
 }
 
 void get(Context context, bufferlist& input, bufferlist& output) {
@@ -128,8 +128,9 @@ void update(Context context, bufferlist& input, bufferlist& output) {
   const auto request = parse<Request>(input);
   std::string lock;
   Header header = load_header(context, lock);
+  const bool was_folded = header.record.unfolded.empty();
   const int result = check(apply(header, request));
-  guard_snapshots(context, header.record);
+  if (header.record.unfolded.empty() != was_folded) mark_unfolded(context, was_folded);
   store(context, kRecordXattr, header.record);
   output = to_list(std::string(1, static_cast<char>(result)));
 }

@@ -99,13 +99,11 @@ struct Record {
   std::vector<Generation> unfolded;  ///< Promoted, oldest first. They are part of the disk.
   std::vector<Discarded> discarded;
   FoldProgress fold;
-  /// The image's own snapshot limit, kept here while `unfolded` forces it to zero.
-  std::optional<std::uint64_t> saved_snapshot_limit;
 
   bool operator==(const Record&) const = default;
   static void fields(auto& self, auto& visit) {
     visit(self.last_generation, self.last_promoted, self.parent, self.speculation, self.unfolded,
-          self.discarded, self.fold, self.saved_snapshot_limit);
+          self.discarded, self.fold);
   }
 };
 

@@ -44,7 +44,6 @@ CHANGES(rbd_snap_create, (rbd_image_t image, const char* name), (image, name))
 CHANGES(rbd_snap_create2,
         (rbd_image_t image, const char* name, uint32_t flags, Progress cb, void* data),
         (image, name, flags, cb, data))
-CHANGES(rbd_snap_set_limit, (rbd_image_t image, uint64_t limit), (image, limit))
 CHANGES(rbd_flatten, (rbd_image_t image), (image))
 CHANGES(rbd_flatten_with_progress, (rbd_image_t image, Progress cb, void* data), (image, cb, data))
 CHANGES(rbd_sparsify, (rbd_image_t image, size_t size), (image, size))

@@ -1,0 +1,47 @@
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+# Optimising tests gains nothing, and doubles the time to compile them.
+add_compile_options(-O0)
+find_package(GTest REQUIRED)
+find_package(rapidcheck REQUIRED)
+
+add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
+                          disk/sequencer_test.cc)
+target_link_libraries(unit_tests PRIVATE specreds_monitor GTest::gtest_main rapidcheck)
+
+# These need the sandbox; test_disk.py runs them there.
+add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
+                          disk/protocol_test.cc)
+target_link_libraries(ceph_tests PRIVATE specreds_disk GTest::gtest_main)
+
+add_library(faults MODULE support/faults.cc)
+target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
+set_target_properties(faults PROPERTIES CXX_VISIBILITY_PRESET default
+                                        LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+
+# Built here only so that they are linted and cannot rot; install/test_install.py uses them.
+add_library(consumers OBJECT install/consumer.c install/consumer.cc)
+target_link_libraries(consumers PRIVATE rbd_specreds)
+
+# A suite that needs the machine's one sandbox, or one that runs beside those at a low priority.
+function(add_suite name kind)
+  if(kind STREQUAL "SANDBOX")
+    add_test(NAME ${name} COMMAND ${ARGN} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR})
+    set_tests_properties(${name} PROPERTIES RESOURCE_LOCK sandbox COST 100)
+  else()
+    add_test(NAME ${name} COMMAND chrt --idle 0 ${ARGN} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR})
+    set_tests_properties(${name} PROPERTIES RESOURCE_LOCK spare_time COST 50)
+  endif()
+  set_tests_properties(${name} PROPERTIES TIMEOUT 2400 ENVIRONMENT
+    "SPECREDS_BUILD_DIR=${PROJECT_BINARY_DIR};PYTHONDONTWRITEBYTECODE=1;RC_PARAMS=seed=1")
+endfunction()
+
+set(pytest /usr/bin/python3 -m pytest)
+add_suite(unit BESIDE $<TARGET_FILE:unit_tests>)
+add_suite(config BESIDE ${pytest} cli)
+add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
+add_suite(storage SANDBOX ./in-sandbox none storage)
+add_suite(postgres SANDBOX ./in-sandbox postgres postgres)
+add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
+add_suite(mariadb SANDBOX ./in-sandbox mariadb examples)
+add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
+add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)

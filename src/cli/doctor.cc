@@ -96,6 +96,10 @@ Report examine_ceph(const Config& config) {
   examine_caps(report, *cluster, *store, config.ceph.group);
 
   std::set<std::pair<std::int64_t, std::string>> pools;
+  if (config.services.empty()) {
+    pools.emplace(store->rados()->pool_lookup(config.ceph.group.pool.c_str()),
+                  config.ceph.group.rados_namespace);
+  }
   for (const ServiceConfig& service : config.services) {
     const std::string disk = service.disk.str();
     report.check("disk of " + service.name,

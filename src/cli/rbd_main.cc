@@ -121,17 +121,37 @@ void define_options(CLI::App& app, const std::string& command, RbdArguments& arg
   }
 }
 
-int show_all_help(char** argv) {
+int after_stock_rbd(const char* argument, const char* addition) {
   const int status =
-      wait_for(spawn({{find_stock_rbd(), argv[1]}}, {-1, STDOUT_FILENO, STDERR_FILENO}));
-  fmt::print("{}", kAddedHelp);
+      wait_for(spawn({{find_stock_rbd(), argument}}, {-1, STDOUT_FILENO, STDERR_FILENO}));
+  fmt::print("{}", addition);
   return status;
+}
+
+/// The stock completion script asks `rbd bash-completion WORDS` what may come next.
+int list_options(const std::string& command) {
+  CLI::App app;
+  RbdArguments unused;
+  define_options(app, command, unused);
+  for (const CLI::Option* option : app.get_options()) {
+    for (const std::string& name : option->get_lnames()) {
+      fmt::print("|--{}{}", name, option->get_items_expected_min() > 0 ? " arg" : "");
+    }
+  }
+  fmt::print("|\n");
+  return 0;
 }
 
 int run(int argc, char** argv) {
   Words words(argv + 1, argv + argc);
-  if (words == Words{"help"} || words == Words{"--help"} || words == Words{"-h"})
-    return show_all_help(argv);
+  if (words == Words{"help"} || words == Words{"--help"} || words == Words{"-h"}) {
+    return after_stock_rbd(argv[1], kAddedHelp);
+  }
+  if (words == Words{"bash-completion"}) return after_stock_rbd(argv[1], "|super|collapse|\n");
+  if (words.size() > 1 && words[0] == "bash-completion" &&
+      (words[1] == "super" || words[1] == "collapse")) {
+    return list_options(words[1]);
+  }
   std::string command = take_command(words);
   if (command == "help") {
     command = take_command(words);
@@ -182,7 +202,6 @@ int run(int argc, char** argv) {
 }  // namespace specreds::cli
 
 int main(int argc, char** argv) {
-  const int status =
-      specreds::specreds::run_main("rbd", [&] { return specreds::cli::run(argc, argv); });
+  const int status = specreds::run_main("rbd", [&] { return specreds::cli::run(argc, argv); });
   std::_Exit(status);  // A fold that timed out may still have threads in Ceph.
 }

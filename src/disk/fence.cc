@@ -22,13 +22,18 @@ std::list<obj_watch_t> list_watchers(Connection& connection, const ImageInfo& in
   return watchers;
 }
 
-bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& watcher) {
-  // To librbd, an empty notification means "read the header again".
+/// To librbd, an empty notification means "read the header again". Returns who answered.
+ceph::bufferlist ping(Connection& connection, const ImageInfo& info) {
   ceph::bufferlist empty;
   ceph::bufferlist reply;
   const int result =
       connection.pool().notify2(info.header_object(), empty, kPingMilliseconds, &reply);
   if (result != -ETIMEDOUT) check(result, "cannot notify the watchers of {}", info.spec.str());
+  return reply;
+}
+
+bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& watcher) {
+  ceph::bufferlist reply = ping(connection, info);
   if (reply.length() == 0) return false;
   std::vector<librados::notify_ack_t> acks;
   std::vector<librados::notify_timeout_t> timeouts;
@@ -87,6 +92,10 @@ bool is_alive(Connection& connection, const ImageInfo& info, const std::string& 
     return !listed || answers(connection, info, *watcher);
   });
   return listed;
+}
+
+void announce_header_change(Connection& connection, const ImageInfo& info) {
+  ping(connection, info);
 }
 
 std::optional<librados::locker_t> lock_holder(Connection& connection, const ImageInfo& info) {

@@ -26,6 +26,9 @@ bool is_watching(Connection& connection, const ImageInfo& info, const std::strin
 /// librbd does before it breaks a lock.
 bool is_alive(Connection& connection, const ImageInfo& info, const std::string& address);
 
+/// Has every live client read the image's header again.
+void announce_header_change(Connection& connection, const ImageInfo& info);
+
 /// The holder of the image's exclusive lock, with a plain address.
 std::optional<librados::locker_t> lock_holder(Connection& connection, const ImageInfo& info);
 

@@ -7,6 +7,7 @@
 #include "base/random.h"
 #include "base/wait.h"
 #include "disk/admission.h"
+#include "disk/fence.h"
 #include "disk/generations.h"
 
 namespace specreds {
@@ -208,6 +209,11 @@ void Keeper::seek_writing(bool must_write) {
     load_layers(parent_record(), nullptr);
   }
   if (allowed == 1) {
+    // Before the fold starts, every open handle must have seen that it may take no snapshot.
+    if (!unfolded_.empty() && !fold_announced_) {
+      announce_header_change(link_->connection, link_->base.info());
+      fold_announced_ = true;
+    }
     link_->base.take_lock(fenced_writers_);
     fenced_writers_.clear();
     writing_ = true;
@@ -240,6 +246,7 @@ void Keeper::tend_fold() {
     log::info(name_, "generation {} is folded", unfolded_.back());
     unfolded_.clear();
     has_overlays_ = false;
+    announce_header_change(link_->connection, link_->base.info());
   }
 }
 

@@ -95,6 +95,7 @@ class Keeper {
   bool fenced_ = false;           // link_ is.
   bool attached_ = false;         // The tracker has link_'s address.
   bool layers_loaded_ = false;
+  bool fold_announced_ = false;
   bool finished_ = false;
   std::vector<std::string> fenced_writers_;  // Who may still hold the lock.
   std::vector<std::uint64_t> unfolded_;

@@ -68,16 +68,27 @@ bool RequestQueue::send_next() {
   const auto open = resend_.empty() ? uncut_.front() : resend_.begin()->second.open;
   const Request& request = open->request;
   if (access_ == Access::kReader && request.operation != Operation::kRead) return false;
+  const Span span = resend_.empty() ? geometry_.span_of_image(request.offset + open->bytes_cut,
+                                                              request.length - open->bytes_cut)
+                                    : resend_.begin()->second.span;
+  if (request.operation != Operation::kRead && !claim_for_writing(span)) return false;
   if (!resend_.empty()) {
     send(resend_.extract(resend_.begin()).mapped());
     return true;
   }
-  const Span span =
-      geometry_.span_of_image(request.offset + open->bytes_cut, request.length - open->bytes_cut);
   open->bytes_cut += span.length;
   ++open->pieces_left;
   if (open->bytes_cut == request.length) uncut_.pop_front();
   send({open, span});
+  return true;
+}
+
+/// librbd may reorder a write and a discard of the same bytes, so they never fly together.
+bool RequestQueue::claim_for_writing(const Span& span) {
+  const std::uint64_t end = span.image_offset + span.length;
+  const auto after = being_written_.lower_bound(end);
+  if (after != being_written_.begin() && std::prev(after)->second > span.image_offset) return false;
+  being_written_.emplace_hint(after, span.image_offset, end);
   return true;
 }
 
@@ -97,6 +108,8 @@ void RequestQueue::send(const Part& part) {
 
 void RequestQueue::on_piece_done(const Part& part, bool needs_confirming, int result) {
   --pieces_in_flight_;
+  if (part.open->request.operation != Operation::kRead)
+    being_written_.erase(part.span.image_offset);
   if (access_ == Access::kLost) {
     finish_piece(*part.open, needs_confirming ? -kFenced : result);
   } else if (result == -kFenced) {

@@ -75,6 +75,7 @@ class RequestQueue {
 
   void pump();
   bool send_next();
+  bool claim_for_writing(const Span& span);
   void send(const Part& part);
   void on_piece_done(const Part& part, bool needs_confirming, int result);
   void finish_piece(Open& open, int result);
@@ -94,6 +95,7 @@ class RequestQueue {
   std::size_t pieces_in_flight_ = 0;
   std::deque<std::shared_ptr<Open>> uncut_;
   std::map<std::pair<std::uint64_t, std::uint64_t>, Part> resend_;  // By sequence, then offset.
+  std::map<std::uint64_t, std::uint64_t> being_written_;            // From offset to end; disjoint.
   std::set<std::uint64_t> open_writes_;
   std::deque<std::pair<std::uint64_t, Done>> flushes_;
   std::vector<std::pair<std::shared_ptr<Open>, int>> unconfirmed_, confirming_;

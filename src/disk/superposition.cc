@@ -204,6 +204,8 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
     std::thread(std::move(task)).detach();
   }
   if (folder.valid() && folder.wait_for(kMaxFoldStall) == std::future_status::ready) folder.get();
+  // The parent does this too, but the caller may want a snapshot before it has.
+  announce_header_change(*connection_, info_);
 }
 
 bool Superposition::is_blank() {

@@ -24,6 +24,14 @@ wait_until() {
   done
 }
 
+# configure CMAKE_OPTION...: for a build that goes through a compiler cache of its own.
+configure() {
+  export CCACHE_DIR=${CCACHE_DIR:-$build/ccache} CCACHE_BASEDIR=$project CCACHE_NOHASHDIR=1
+  local generator=()
+  [[ -f $build/CMakeCache.txt ]] || generator=(-G Ninja -DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
+  cmake -S "$project" -B "$build" --log-level=WARNING "${generator[@]}" "$@" >/dev/null
+}
+
 quietly() { "$@" >/dev/null 2>&1; }
 
 not() { ! "$@"; }
@@ -45,3 +53,18 @@ for_each() {
   done
   wait_all "${pids[@]}"
 }
+
+# run_in_sandbox SERVICE ARGUMENT...: runs Debian's Python on the control host of a new sandbox,
+# which is gone afterwards. It is not the one that `tools/sandbox up` makes, so both can exist.
+run_in_sandbox() (
+  export SPECREDS_SANDBOX_DIR=${SPECREDS_SANDBOX_DIR:-/var/tmp/specreds-${0##*/}}
+  export PYTHONPATH=$project/tools PYTHONDONTWRITEBYTECODE=1 PYTHONUNBUFFERED=1
+  local sandbox=$project/tools/sandbox
+  exec 9>"/run/lock/specreds-$(cksum <<<"$SPECREDS_SANDBOX_DIR" | cut -d' ' -f1)"
+  flock --nonblock 9 || die "another run is using $SPECREDS_SANDBOX_DIR"
+  "$sandbox" down 9>&- # What a killed run left.
+  trap 'trap "" INT TERM HUP; "$sandbox" down' EXIT
+  trap 'exit 130' INT TERM HUP
+  "$sandbox" up --service "$1" 9>&- || exit
+  "$sandbox" exec -- /usr/bin/python3 "${@:2}" 9>&-
+)

@@ -1,0 +1,38 @@
+# Example Prometheus rules. Scrape every monitor; only the leader reports on services and hosts.
+groups:
+  - name: specreds
+    rules:
+      - alert: SpecredsNoLeader
+        expr: max(specreds_leader) == 0 or absent(specreds_leader)
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No monitor leads, so nothing would fail over."}
+      - alert: SpecredsServiceDown
+        expr: specreds_service_healthy == 0 and specreds_service_paused == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.service }} is not healthy; see specreds status."}
+      - alert: SpecredsServiceProblem
+        expr: specreds_service_problems > 0 or specreds_service_paused == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.service }} has a problem, or is still paused."}
+      - alert: SpecredsFoldStuck
+        expr: specreds_service_folding == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.service }} cannot be snapshotted until its fold ends."}
+      - alert: SpecredsFalseAlarms
+        expr: increase(specreds_events_total{kind=~"false_alarm|aborted"}[1h]) > 10
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.service }} is overloaded, or its probe is too strict."}
+      - alert: SpecredsHostDown
+        expr: specreds_host_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.host }} cannot take a backup."}
+      - alert: SpecredsMonitorProblem
+        expr: specreds_config_ok == 0 or specreds_ceph_reachable == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refused a reload, or cannot use Ceph."}

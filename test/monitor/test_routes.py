@@ -1,0 +1,70 @@
+import signal
+
+import pytest
+
+from lab.clients import ERRORS
+from lab.sandbox import ADDRESS, wait_until
+from support.deployment import Haproxy
+
+
+def answers(haproxy, name):
+    try:
+        return haproxy.client(name).get("kept") == 1
+    except ERRORS:
+        return False
+
+
+def test_several_haproxies(deployment):
+    first, second = deployment.haproxy, Haproxy(deployment.directory, deployment.names)
+    deployment.haproxies.append(second)
+    service = deployment.add_service()
+    service["route"]["sockets"].append(second.socket)
+    name = service["name"]
+    status = deployment.start()
+    first.client(name).put("kept", 1)
+
+    # One that is not running holds nothing up, and learns the choice when it is back.
+    second.stop()
+    deployment.docker(status, "pause")
+    status = deployment.wait("healthy", after=status["serial"])
+    assert second.socket in status["problems"][0]
+    second.start()
+    wait_until("the restarted HAProxy", lambda: answers(second, name))
+
+    # One that hangs may still have sessions to the old primary, so the new one stays hidden.
+    deployment.settle()
+    session = second.client(name)
+    session.get("kept")
+    second.process.send_signal(signal.SIGSTOP)
+    deployment.docker(status, "pause")
+    deployment.wait("switching", after=status["serial"])
+    deployment.wait_for_problem(f"cannot route clients: HAProxy at {second.socket}")
+    assert not answers(first, name)
+    service["route"]["give_up_after"] = "1s"
+    deployment.reload()
+    wait_until("the other HAProxy", lambda: answers(first, name))
+    second.process.send_signal(signal.SIGCONT)
+    wait_until("the hung HAProxy", lambda: answers(second, name))
+    with pytest.raises(ERRORS):
+        session.get("kept")
+
+
+def test_a_command_is_retried_and_the_promotion_stands(deployment):
+    calls, broken, script = (deployment.directory / file for file in ("calls", "broken", "route"))
+    script.write_text(f"""#!/bin/sh
+        [ ! -e {broken} ] || {{ echo "the switch is on fire" >&2; exit 3; }}
+        echo "$SPECREDS_ACTION $SPECREDS_SERIAL $SPECREDS_ADDRESS:$SPECREDS_PORT $1" >>{calls}
+    """)
+    script.chmod(0o755)
+    service = deployment.add_service()
+    service["route"] = {"kind": "command", "command": ["./route", "$(not run); *"]}
+    service["probe"] = {"kind": "command", "command": ["sh", "-c", 'curl -sf "$SPECREDS_ADDRESS:$SPECREDS_PORT/health"']}
+    before = deployment.start()
+    broken.touch()
+    deployment.docker(before, "pause")
+    deployment.wait("switching", after=before["serial"])
+    waiting = deployment.wait_for_problem("exited with 3: the switch is on fire")
+    broken.unlink()
+    assert deployment.wait("healthy")["serial"] == waiting["serial"]
+    where = f"{waiting['serial']} {ADDRESS[waiting['primary']]}:{service['container']['host_port']} $(not run); *"
+    assert calls.read_text().splitlines()[-2:] == [f"cut {where}", f"route {where}"]

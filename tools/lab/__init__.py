@@ -1,0 +1,1 @@
+"""What the demo, the tests and the fault campaign share. It runs on the sandbox's control host."""

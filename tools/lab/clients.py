@@ -1,0 +1,124 @@
+"""One small interface to each example service: a table of integers by key."""
+
+import http.client
+import os
+from abc import ABC, abstractmethod
+from typing import Any, Optional
+from urllib.parse import quote, urlsplit
+
+import psycopg2
+import pymysql
+
+from .sandbox import Failure, run
+
+#: What a call raises when its connection is lost. Its outcome is then unknown.
+ERRORS = (OSError, http.client.HTTPException, psycopg2.Error, pymysql.Error)
+
+
+class Client(ABC):
+    """One connection. Each call is one transaction."""
+
+    @abstractmethod
+    def put(self, key: str, value: int) -> None: ...
+
+    @abstractmethod
+    def get(self, key: str) -> Optional[int]: ...
+
+    @abstractmethod
+    def keys(self) -> set[str]: ...
+
+    @abstractmethod
+    def check_integrity(self) -> None:
+        """Runs the database's own check, and raises Failure for damage."""
+
+    def create_table(self) -> None:
+        """Does nothing if it exists."""
+
+
+class SqlClient(Client):
+    connection: Any
+    upsert: str
+
+    def query(self, sql: str, *values: object) -> list[tuple[Any, ...]]:
+        with self.connection.cursor() as cursor:
+            cursor.execute(sql, values or None)
+            return list(cursor.fetchall()) if cursor.description else []
+
+    def create_table(self) -> None:
+        self.query("CREATE TABLE IF NOT EXISTS item (k VARCHAR(64) PRIMARY KEY, v BIGINT)")
+
+    def put(self, key: str, value: int) -> None:
+        self.query(f"INSERT INTO item VALUES (%s, %s) {self.upsert}", key, value, value)
+
+    def get(self, key: str) -> Optional[int]:
+        rows = self.query("SELECT v FROM item WHERE k = %s", key)
+        return int(rows[0][0]) if rows else None
+
+    def keys(self) -> set[str]:
+        return {row[0] for row in self.query("SELECT k FROM item")}
+
+
+class Postgres(SqlClient):
+    upsert = "ON CONFLICT (k) DO UPDATE SET v = %s"
+
+    def __init__(self, **options: object) -> None:
+        self.connection = psycopg2.connect(**{"connect_timeout": 2, **options})
+        self.connection.autocommit = True
+
+    def check_integrity(self) -> None:
+        run("pg_amcheck", "--install-missing", "--heapallindexed", "--database", "postgres")
+
+
+class Mariadb(SqlClient):
+    upsert = "ON DUPLICATE KEY UPDATE v = %s"
+
+    def __init__(self) -> None:
+        self.connection = pymysql.connect(
+            host=os.environ["MYSQL_HOST"],
+            user="root",
+            password=os.environ["MYSQL_PWD"],
+            database="app",
+            autocommit=True,
+            connect_timeout=2,
+            read_timeout=60,
+        )
+
+    def check_integrity(self) -> None:
+        rows = self.query("CHECK TABLE item EXTENDED")
+        if rows[-1][3] != "OK":
+            raise Failure(f"CHECK TABLE says {rows}")
+
+
+class Sqlite(Client):
+    def __init__(self, url: Optional[str] = None) -> None:
+        address = urlsplit(url or os.environ["SQLITE_URL"]).netloc
+        self.connection = http.client.HTTPConnection(address, timeout=60)
+
+    def request(self, method: str, path: str, body: Optional[str] = None) -> Optional[str]:
+        self.connection.request(method, path, body)
+        response = self.connection.getresponse()
+        text = response.read().decode()
+        if response.status not in (200, 404):
+            raise http.client.HTTPException(f"status {response.status}")
+        return text if response.status == 200 else None
+
+    def put(self, key: str, value: int) -> None:
+        self.request("PUT", f"/values/{quote(key)}", str(value))
+
+    def get(self, key: str) -> Optional[int]:
+        text = self.request("GET", f"/values/{quote(key)}")
+        return None if text is None else int(text)
+
+    def keys(self) -> set[str]:
+        return set((self.request("GET", "/keys") or "").split())
+
+    def check_integrity(self) -> None:
+        if (result := self.request("GET", "/check")) != "ok\n":
+            raise Failure(f"integrity_check says {result}")
+
+
+def connect() -> Client:
+    """To the sandbox's service, through its route."""
+    if "SQLITE_URL" in os.environ:
+        return Sqlite()
+    return Mariadb() if "MYSQL_HOST" in os.environ else Postgres()

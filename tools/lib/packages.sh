@@ -1,0 +1,54 @@
+# shellcheck shell=bash disable=SC2034  # for the scripts that source this one
+# The Debian 12 packages that the project needs.
+
+build_packages=(
+  build-essential ccache cmake ninja-build pkg-config
+  libblkid-dev libboost-dev libcli11-dev libcpp-httplib-dev libcurl4-openssl-dev libfmt-dev
+  libfuse3-dev libmariadb-dev libpq-dev libpugixml-dev librados-dev libradospp-dev librbd-dev
+  libspdlog-dev libsqlite3-dev libtomlplusplus-dev nlohmann-json3-dev prometheus-cpp-dev
+  rados-objclass-dev zlib1g-dev
+)
+
+sandbox_packages=(
+  busybox-static ceph-common ceph-mon ceph-osd curl docker.io e2fsprogs haproxy iproute2 iptables
+  jq mariadb-client-core mariadb-plugin-rocksdb mariadb-server nftables openssl postgresql-15
+  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux xfsprogs
+)
+
+test_packages=(
+  clang clang-format clang-tidy dpkg-dev file fio flake8 git libclang-rt-14-dev libgtest-dev
+  librapidcheck-dev man-db mypy prometheus python3-botocore python3-pytest python3-rbd
+  qemu-block-extra qemu-utils shellcheck spin
+)
+
+# install_packages NAME...: installs those that are missing, without starting their services.
+install_packages() {
+  local package missing=() policy=/usr/sbin/policy-rc.d
+  for package; do
+    [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]} > 0)) || return 0
+  require_root
+  echo "Installing: ${missing[*]}"
+  (
+    # A Docker Engine that started now would change the machine's own firewall.
+    if [[ ! -e $policy ]]; then
+      trap 'rm -f "$policy"' EXIT
+      printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$policy"
+    fi
+    export DEBIAN_FRONTEND=noninteractive
+    apt-get -qq update
+    apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
+  )
+  # Nor should they start at the next boot: the sandbox runs its own.
+  [[ -d /run/systemd/system ]] || return 0
+  for package in "${missing[@]}"; do
+    case $package in
+      docker.io) systemctl --quiet disable docker.service docker.socket containerd.service ;;
+      postgresql-15) systemctl --quiet disable postgresql.service ;;
+      mariadb-server) systemctl --quiet disable mariadb.service ;;
+      haproxy | prometheus) systemctl --quiet disable "$package.service" ;;
+    esac
+  done
+}
