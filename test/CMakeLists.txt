@@ -5,8 +5,13 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
-                          disk/sequencer_test.cc)
+                          failover/failover_test.cc hosts/docker_test.cc)
 target_link_libraries(unit_tests PRIVATE specreds_monitor GTest::gtest_main rapidcheck)
+
+# Small enough to build once more for each sanitizer.
+add_executable(concurrency_tests disk/sequencer_test.cc ${PROJECT_SOURCE_DIR}/src/disk/sequencer.cc)
+target_include_directories(concurrency_tests PRIVATE ${PROJECT_SOURCE_DIR}/src)
+target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 
 # These need the sandbox; test_disk.py runs them there.
 add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
@@ -18,9 +23,14 @@ target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
 set_target_properties(faults PROPERTIES CXX_VISIBILITY_PRESET default
                                         LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
-# Built here only so that they are linted and cannot rot; install/test_install.py uses them.
-add_library(consumers OBJECT install/consumer.c install/consumer.cc)
-target_link_libraries(consumers PRIVATE rbd_specreds)
+add_executable(simulate simulation/main.cc simulation/schedule.cc simulation/world.cc)
+target_link_libraries(simulate PRIVATE specreds_failover specreds_format fmt::fmt)
+target_compile_options(simulate PRIVATE -O2)
+
+# Other scripts build and run these. They are here to be compiled with warnings, and linted.
+add_library(built_elsewhere OBJECT install/consumer.c install/consumer.cc fuzz/class_fuzzer.cc
+                                   fuzz/parser_fuzzer.cc)
+target_link_libraries(built_elsewhere PRIVATE rbd_specreds specreds_monitor)
 
 # A suite that needs the machine's one sandbox, or one that runs beside those at a low priority.
 function(add_suite name kind)
@@ -38,10 +48,15 @@ endfunction()
 set(pytest /usr/bin/python3 -m pytest)
 add_suite(unit BESIDE $<TARGET_FILE:unit_tests>)
 add_suite(config BESIDE ${pytest} cli)
+add_suite(simulation BESIDE $<TARGET_FILE:simulate> 50000)
+add_suite(model BESIDE model/check.sh)
+add_suite(fuzz BESIDE fuzz/run class 10)
+add_suite(address-sanitizer BESIDE ./sanitize address)
+add_suite(thread-sanitizer BESIDE ./sanitize thread)
 add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
 add_suite(storage SANDBOX ./in-sandbox none storage)
 add_suite(postgres SANDBOX ./in-sandbox postgres postgres)
 add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
-add_suite(mariadb SANDBOX ./in-sandbox mariadb examples)
+add_suite(mariadb SANDBOX ./in-sandbox mariadb examples campaign)
 add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)

@@ -25,6 +25,11 @@ std::string host_name() {
   return name.data();
 }
 
+std::string default_config() {
+  const char* path = std::getenv("SPECREDS_CONFIG");  // NOLINT(concurrency-mt-unsafe)
+  return path != nullptr && *path != 0 ? path : "/etc/specreds/specreds.toml";
+}
+
 class Program {
  public:
   Program() {
@@ -64,7 +69,6 @@ class Program {
 
   CLI::App* with_config(CLI::App* command) {
     command->add_option("-c,--config", operator_.config, "The configuration file")
-        ->envname("SPECREDS_CONFIG")
         ->capture_default_str();
     return command;
   }
@@ -174,7 +178,7 @@ class Program {
   std::vector<CLI::App*> with_ceph_options_;
   CephArguments ceph_;
   std::string file_;
-  OperatorArguments operator_{.config = "/etc/specreds/specreds.toml"};
+  OperatorArguments operator_{.config = default_config()};
   MonitorOptions monitor_{.name = host_name()};
   DriverArguments driver_;
   TidyArguments tidy_{.grace_seconds = kUnfenceGrace.count()};

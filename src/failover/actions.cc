@@ -59,12 +59,12 @@ void Failover::act_on_disk() {
     if (stage_ == Stage::kAbort && backup->generation != 0) issue(Verb::kAbort, *backup);
     return;
   }
-  const bool needs_disk = !placement_.primary || request_ || !primary_failure().empty();
-  if (!backup && disk_ && disk_->open_generation != 0 &&
-      (orphan_generation_ || (needs_disk && !placement_.paused))) {
+  // It may be left from a Super whose outcome was unknown, and would hold up a fold for ever.
+  if (!backup && disk_ && disk_->open_generation != 0 && !placement_.paused) {
     issue(Verb::kAbort, {.generation = disk_->open_generation});
     return;
   }
+  const bool needs_disk = !placement_.primary || request_ || !primary_failure().empty();
   Duration interval = kInspectWhileSettled;
   if (needs_disk || (disk_ && disk_->folding)) interval = kInspectWhileUnsettled;
   if (backup) interval = kInspectWhileRacing;

@@ -88,7 +88,6 @@ void Failover::steer_speculation() {
     }
   }
   if (stage_ == Stage::kAbort && backup.generation == 0 && !in_flight) {
-    orphan_generation_ = true;
     disk_.reset();
     drop_backup();
   }
@@ -227,9 +226,8 @@ bool Failover::is_free(const std::string& host, bool for_backup) const {
                   [&](const auto& stray) { return stray.second == host; })) {
     return false;
   }
-  // Clients may reach a parent early, since its writes count, unless others still go elsewhere.
-  return !contains(placement_.maybe_routed, host) ||
-         (!for_backup && placement_.maybe_routed.size() == 1);
+  // Clients may reach a parent early: its writes count, and the route leads to only one host.
+  return !for_backup || !contains(placement_.maybe_routed, host);
 }
 
 std::optional<Hosts::Choice> Failover::pick_host(bool for_backup) const {

@@ -96,7 +96,6 @@ void Failover::on_disk(const Result& result) {
   }
   disk_ = result.disk;
   disk_asked_ = action.issued;
-  if (disk_->open_generation == 0) orphan_generation_ = false;
   if (about_backup && action.verb == Verb::kSuper) {
     placement_.backup->generation = result.generation;
     if (stage_ == Stage::kSuper) stage_ = Stage::kRace;

@@ -120,7 +120,6 @@ class Failover {
 
   std::optional<DiskView> disk_;
   Time disk_asked_;
-  bool orphan_generation_ = false;  // A Super of ours may have begun without our learning of it.
 
   Health primary_;
   Health backup_;

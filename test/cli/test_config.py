@@ -31,7 +31,7 @@ kind = "haproxy"
 sockets = ["/run/haproxy/admin.sock"]
 backend = "db"
 """
-SECOND = GOOD[GOOD.index("[[service]]"):]
+SECOND = GOOD[GOOD.index("[[service]]") :]
 
 
 @pytest.fixture
@@ -44,60 +44,140 @@ def check(tmp_path):
     return checker
 
 
-@pytest.mark.parametrize("content", [GOOD, "\ufeff" + GOOD, GOOD.replace("\n", "\r\n"), GOOD.rstrip(), "# café\n" + GOOD]
-                         + [GOOD.replace("250ms", spelt) for spelt in ("250 ms", "0.25s", " 0.25 Seconds", "250\u00a0MS")],
-                         ids=range(9))
+@pytest.mark.parametrize(
+    "content",
+    [GOOD, "\ufeff" + GOOD, GOOD.replace("\n", "\r\n"), GOOD.rstrip(), "# café\n" + GOOD]
+    + [
+        GOOD.replace("250ms", spelt)
+        for spelt in ("250 ms", "0.25s", " 0.25 Seconds", "250\u00a0MS")
+    ],
+    ids=range(9),
+)
 def test_files_as_people_write_them(check, content):
     assert "probed every 250 ms" in check(content).stdout
 
 
-@pytest.mark.parametrize("old, new, message", [
-    ("interval", "intervall", ":17: service.probe.intervall is not a known key here; did you mean 'interval'?"),
-    ("[service.probe]", "[service.prob]", ":15: service.prob is not a known key here; did you mean 'probe'?"),
-    ('"tcp"', '"Postgresql"', ":16: service.probe.kind cannot be 'Postgresql'; did you mean 'postgres'?"),
-    ('"250ms"', "250", ":17: service.probe.interval must be a number with its unit"),
-    ('"250ms"', '"0,25s"', ":17: service.probe.interval must be a number with its unit"),
-    ('"250ms"', "250ms", ":17: not valid TOML"),
-    ('"250ms"', '"1ms"', ":17: service.probe.interval must be from 10ms to 3600s"),
-    ("5432", '"5432"', ":13: service.container.port must be a whole number from 1 to 65535, without quotes"),
-    ('mount = "/data"\n', "", ":10: service.container.mount is missing"),
-    ("[[host]]", "[host]", ":1: host must be written [[host]]"),
-    ('"127.0.0.1"', '"db.example"', ":3: host.address must be an IPv4 address"),
-    ("unix:///run/docker.sock", "tcp://127.0.0.1:2375", ":4: host.docker is over TCP, which needs mutual TLS"),
-    ('"rbd/db"', '"db"', ':8: service.disk must name its pool, such as "rbd/db"'),
-    ('"rbd/db"', '"rbd/db"\nmount_options = "noload"', ":9: service.mount_options is not usable: the mount option noload is not safe"),
-    ('"rbd/db"', '"rbd/db"\nhost_labels = ["ssd"]', ":9: service.host_labels has no host to run on"),
-    ('backend = "db"', 'backend = "db; shutdown frontend x"', ":22: service.route.backend must be up to 63 letters"),
-    ("port = 5432", 'port = 5432\nenv_files = { A = "absent" }', ":14: service.container.env_files.A is not usable: cannot open"),
-    ('backend = "db"\n', 'backend = "db"\n' + SECOND.replace('name = "db"', 'name = "two"'), ":25: service.disk repeats the disk rbd/db"),
-    ('backend = "db"\n', 'backend = "db"\n' + SECOND.replace("db", "two"), "host_port repeats the host port 5432, which 'db' has"),
-], ids=range(19))
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        (
+            "interval",
+            "intervall",
+            ":17: service.probe.intervall is not a known key here; did you mean 'interval'?",
+        ),
+        (
+            "[service.probe]",
+            "[service.prob]",
+            ":15: service.prob is not a known key here; did you mean 'probe'?",
+        ),
+        (
+            '"tcp"',
+            '"Postgresql"',
+            ":16: service.probe.kind cannot be 'Postgresql'; did you mean 'postgres'?",
+        ),
+        ('"250ms"', "250", ":17: service.probe.interval must be a number with its unit"),
+        ('"250ms"', '"0,25s"', ":17: service.probe.interval must be a number with its unit"),
+        ('"250ms"', "250ms", ":17: not valid TOML"),
+        ('"250ms"', '"1ms"', ":17: service.probe.interval must be from 10ms to 3600s"),
+        (
+            "5432",
+            '"5432"',
+            ":13: service.container.port must be a whole number from 1 to 65535, without quotes",
+        ),
+        ('mount = "/data"\n', "", ":10: service.container.mount is missing"),
+        ("[[host]]", "[host]", ":1: host must be written [[host]]"),
+        ('"127.0.0.1"', '"db.example"', ":3: host.address must be an IPv4 address"),
+        (
+            "unix:///run/docker.sock",
+            "tcp://127.0.0.1:2375",
+            ":4: host.docker is over TCP, which needs mutual TLS",
+        ),
+        ('"rbd/db"', '"db"', ':8: service.disk must name its pool, such as "rbd/db"'),
+        (
+            '"rbd/db"',
+            '"rbd/db"\nmount_options = "noload"',
+            ":9: service.mount_options is not usable: the mount option noload is not safe",
+        ),
+        (
+            '"rbd/db"',
+            '"rbd/db"\nhost_labels = ["ssd"]',
+            ":9: service.host_labels has no host to run on",
+        ),
+        (
+            'backend = "db"',
+            'backend = "db; shutdown frontend x"',
+            ":22: service.route.backend must be up to 63 letters",
+        ),
+        (
+            "port = 5432",
+            'port = 5432\nenv_files = { A = "absent" }',
+            ":14: service.container.env_files.A is not usable: cannot open",
+        ),
+        (
+            'backend = "db"\n',
+            'backend = "db"\n' + SECOND.replace('name = "db"', 'name = "two"'),
+            ":25: service.disk repeats the disk rbd/db",
+        ),
+        (
+            'backend = "db"\n',
+            'backend = "db"\n' + SECOND.replace("db", "two"),
+            "host_port repeats the host port 5432, which 'db' has",
+        ),
+    ],
+    ids=range(19),
+)
 def test_mistakes_get_the_line_the_cause_and_a_suggestion(check, old, new, message):
     result = check(GOOD.replace(old, new))
-    assert (result.returncode, "specreds.toml:" in result.stderr, message in result.stderr) == (errno.EINVAL, True, True), result.stderr
+    assert (result.returncode, "specreds.toml:" in result.stderr, message in result.stderr) == (
+        errno.EINVAL,
+        True,
+        True,
+    ), result.stderr
 
 
-@pytest.mark.parametrize("content, message", [
-    (GOOD.encode("utf-16"), ":1: the file is UTF-16"),
-    ((GOOD + "# café\n").encode("cp1252"), ":23: this is not UTF-8"),
-    ("", "host is missing"),
-    ("# x\n" * 2_000_000, "over the limit of 4194304 bytes"),
-    ("a." * 100_000 + "a = 1", ":1: the line is over the limit of 8192 bytes"),
-    ("a." * 4000 + "a = 1", "is not a known key"),
-    ("a = " + "[\n" * 100_000, "maximum nested value depth of 256"),
-], ids=range(7))
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (GOOD.encode("utf-16"), ":1: the file is UTF-16"),
+        ((GOOD + "# café\n").encode("cp1252"), ":23: this is not UTF-8"),
+        ("", "host is missing"),
+        ("# x\n" * 2_000_000, "over the limit of 4194304 bytes"),
+        ("a." * 100_000 + "a = 1", ":1: the line is over the limit of 8192 bytes"),
+        ("a." * 4000 + "a = 1", "is not a known key"),
+        ("a = " + "[\n" * 100_000, "maximum nested value depth of 256"),
+    ],
+    ids=range(7),
+)
 def test_other_encodings_and_oversized_input_are_refused(check, content, message):
     result = check(content)
-    assert result.returncode in (errno.EINVAL, errno.EFBIG) and message in result.stderr, result.stderr
+    assert (
+        result.returncode in (errno.EINVAL, errno.EFBIG) and message in result.stderr
+    ), result.stderr
 
 
 def test_the_reference_lists_every_key_and_command():
     reference = (PROJECT / "docs/reference.md").read_text()
     source = "".join(path.read_text() for path in (PROJECT / "src/config").glob("*.cc"))
-    keys = {key for listed in re.findall(r"\.allow\(\s*\{(.*?)\}\)", source, re.S) for key in re.findall(r'"(\w+)"', listed)}
-    assert len(keys) > 50 and [key for key in keys if not re.search(rf"[`.\[]{key}[`\]]", reference)] == []
+    keys = {
+        key
+        for listed in re.findall(r"\.allow\(\s*\{(.*?)\}\)", source, re.S)
+        for key in re.findall(r'"(\w+)"', listed)
+    }
+    assert (
+        len(keys) > 50
+        and [key for key in keys if not re.search(rf"[`.\[]{key}[`\]]", reference)] == []
+    )
     usage = attempt(BUILD / "bin/specreds", "--help").stdout
     for command in re.findall(r"^  ([a-z][\w-]+)  ", usage.split("Subcommands:")[1], re.M):
         row = re.search(rf"^\| `specreds {command}\b.*", reference, re.M)
-        options = set(re.findall(r"--[\w-]+", attempt(BUILD / "bin/specreds", command, "--help").stdout.split("\nCeph's own")[0]))
-        assert row and [option for option in options - {"--help", "--config"} if option not in row[0]] == [], command
+        options = set(
+            re.findall(
+                r"--[\w-]+",
+                attempt(BUILD / "bin/specreds", command, "--help").stdout.split("\nCeph's own")[0],
+            )
+        )
+        assert (
+            row
+            and [option for option in options - {"--help", "--config"} if option not in row[0]]
+            == []
+        ), command

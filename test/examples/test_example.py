@@ -1,7 +1,13 @@
 """Whichever example the sandbox runs: its settings really are crash-consistent."""
 
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
 from lab import sandbox
-from lab.clients import Mariadb, connect
+from lab.clients import Mariadb, Sqlite, connect
 from lab.load import Ledger
 
 
@@ -20,3 +26,24 @@ def test_a_crash_under_load_loses_nothing():
     sandbox.fault("restart", before["primary"])
     sandbox.settle()
     assert sandbox.run("specreds", "doctor").endswith("Everything works.")
+
+
+def test_no_reader_sees_a_write_before_it_is_durable():
+    if isinstance(reader := connect(), Sqlite):
+        pytest.skip(
+            "this service has one connection to its database, so a reader waits for the writer"
+        )
+    writer = connect()
+    writer.put("visible", 1)
+    assert reader.get("visible") == 1
+    primary = sandbox.settle()["primary"]
+    [server] = sandbox.pids(primary, "serve-device")
+    os.kill(server, signal.SIGSTOP)
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            write = thread.submit(writer.put, "visible", 2)
+            seen = {reader.get("visible") for _ in range(500)}
+            assert not write.done()
+        finally:
+            os.kill(server, signal.SIGCONT)
+    assert seen == {1}

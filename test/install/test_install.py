@@ -34,7 +34,8 @@ def isolated(tmp_path):
 
 def test_from_the_packages(isolated):
     run(PROJECT / "tools/package", timeout=900)
-    isolated(f"""
+    isolated(
+        f"""
         cp /usr/bin/rbd stock
         # The machine's own systemd must hear nothing of this.
         [ ! -d /run/systemd/system ] || mount -t tmpfs tmpfs /run/systemd
@@ -56,12 +57,14 @@ def test_from_the_packages(isolated):
         dpkg --remove specreds-dev specreds specreds-osd
         cmp /usr/bin/rbd stock
         [ ! -e /usr/bin/rbd.distrib ]
-    """)
+    """
+    )
 
 
 def test_from_a_clone(isolated):
     jobs = os.cpu_count()
-    isolated(f"""
+    isolated(
+        f"""
         git -c safe.directory='*' clone file://{PROJECT} clone
         # The compiler's cache makes this build quick. Nothing else of the checkout is used.
         export CCACHE_DIR={BUILD}/ccache CCACHE_BASEDIR=$PWD/clone CCACHE_NOHASHDIR=1
@@ -70,4 +73,5 @@ def test_from_a_clone(isolated):
         cmake --install clone/build
         rm -r clone
         fail_over /usr/local /usr/local/lib/rados-classes/libcls_specreds.so
-    """)
+    """
+    )

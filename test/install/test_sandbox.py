@@ -20,7 +20,9 @@ def machine():
         "links": run("ip", "-brief", "link"),
         "firewall": run("nft", "--stateless", "list", "ruleset"),
         "cgroups": glob.glob("/sys/fs/cgroup/specreds*") + glob.glob("/sys/fs/cgroup/*/specreds*"),
-        "files": glob.glob("/var/tmp/specreds*") + glob.glob("/run/specreds") + glob.glob("/var/lib/specreds"),
+        "files": glob.glob("/var/tmp/specreds*")
+        + glob.glob("/run/specreds")
+        + glob.glob("/var/lib/specreds"),
     }
 
 
@@ -35,7 +37,9 @@ def nothing_is_left():
 def test_an_interrupted_start(monkeypatch, ending):
     state = "/var/tmp/specreds-interrupted"
     monkeypatch.setenv("SPECREDS_SANDBOX_DIR", state)
-    with subprocess.Popen([SANDBOX, "up"], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as up:
+    with subprocess.Popen(
+        [SANDBOX, "up"], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as up:
         wait_until("a half-made sandbox", lambda: os.path.exists(f"{state}/host2/dockerd.log"))
         up.send_signal(ending)
     assert up.returncode != 0
@@ -52,5 +56,11 @@ def test_down_leaves_other_directories_alone(monkeypatch, tmp_path):
 
 def test_the_demo():
     output = run(PROJECT / "tools/demo", timeout=900)
-    for words in ("Act 1", "detection", "acknowledged rows are there", "Act 2", "No connection was lost"):
+    for words in (
+        "Act 1",
+        "detection",
+        "acknowledged rows are there",
+        "Act 2",
+        "No connection was lost",
+    ):
         assert words in output

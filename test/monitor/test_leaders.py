@@ -19,11 +19,15 @@ def test_the_leader_dies_at_each_step_of_one_failover(deployment):
         deployment.docker(before, "pause")
         for number, step in enumerate(["start for", "promote for", "cut for", "release for", None]):
             assert list(deployment.monitors.values())[-1].wait(120) == -signal.SIGKILL
-            deployment.start_monitor(f"next{number}", step and {**FAULTS, "FAULT_KILL_AT_LOG": step})
+            deployment.start_monitor(
+                f"next{number}", step and {**FAULTS, "FAULT_KILL_AT_LOG": step}
+            )
         deployment.wait("healthy", after=before["serial"])
         ledger.verify()
     after = deployment.settle()
-    assert f"cut for instance {after['serial']} " in deployment.log().split("release for")[0], "the promoted one was kept"
+    assert (
+        f"cut for instance {after['serial']} " in deployment.log().split("release for")[0]
+    ), "the promoted one was kept"
 
 
 def test_a_leader_that_wakes_after_its_successor_does_no_harm(deployment):
@@ -61,7 +65,9 @@ def test_with_no_monitor_the_service_runs_and_the_next_adopts_it(deployment):
 
 def add_user(name, mon, osd):
     keyring = STATE / f"{name}.keyring"
-    keyring.write_text(run("ceph", "auth", "get-or-create", f"client.{name}", "mon", mon, "osd", osd) + "\n")
+    keyring.write_text(
+        run("ceph", "auth", "get-or-create", f"client.{name}", "mon", mon, "osd", osd) + "\n"
+    )
     return {"user": name, "keyring": str(keyring)}
 
 
@@ -70,7 +76,10 @@ def test_a_user_who_may_not_blocklist_is_told_at_start_up(deployment, name, imag
     deployment.config["ceph"].update(user)
     assert deployment.start_monitor().wait(60) == errno.EACCES
     assert "may not blocklist" in deployment.log() and "mon 'profile rbd'" in deployment.log()
-    assert f"fix: ceph auth caps client.{name}" in attempt("specreds", "doctor", *deployment.options).stdout
+    assert (
+        f"fix: ceph auth caps client.{name}"
+        in attempt("specreds", "doctor", *deployment.options).stdout
+    )
 
     device = run("rbd", "map", "-t", "specreds", image)
     refusal = attempt("rbd", "super", "--no-map", image, "--id", name, "--keyring", user["keyring"])
@@ -82,8 +91,11 @@ def test_a_user_who_may_not_blocklist_is_told_at_start_up(deployment, name, imag
 def test_a_reader_may_see_the_status_but_give_no_command(name):
     user = add_user(name, "allow r", "profile rbd-read-only pool=rbd, allow pool rbd class lock r")
     config = STATE / f"{name}.toml"
-    config.write_text((STATE / "specreds.toml").read_text().replace(
-        'user = "specreds"', f'user = "{name}"\nkeyring = "{user["keyring"]}"'))
+    config.write_text(
+        (STATE / "specreds.toml")
+        .read_text()
+        .replace('user = "specreds"', f'user = "{name}"\nkeyring = "{user["keyring"]}"')
+    )
     assert sandbox.service("--config", config)["state"] == "paused"
     refusal = attempt("specreds", "resume", "--config", config)
     assert (refusal.returncode, "may not write" in refusal.stderr) == (errno.EPERM, True)

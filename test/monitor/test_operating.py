@@ -11,11 +11,16 @@ from support.deployment import ports
 
 def test_pause_watch_logs_hook_and_metrics(deployment):
     events, url = deployment.directory / "events", f"127.0.0.1:{next(ports)}"
-    deployment.config["monitor"] = {"listen": url, "log_format": "json",
-                                    "event_hook": ["sh", "-c", f'echo "$SPECREDS_EVENT_JSON" >>{events}']}
+    deployment.config["monitor"] = {
+        "listen": url,
+        "log_format": "json",
+        "event_hook": ["sh", "-c", f'echo "$SPECREDS_EVENT_JSON" >>{events}'],
+    }
     deployment.add_service()
     before = deployment.start()
-    with subprocess.Popen(["specreds", "status", "--watch", "--json", *deployment.options], stdout=subprocess.PIPE) as watch:
+    with subprocess.Popen(
+        ["specreds", "status", "--watch", "--json", *deployment.options], stdout=subprocess.PIPE
+    ) as watch:
         states = (json.loads(line)["services"][0] for line in watch.stdout)
         assert next(states)["state"] == "healthy"
         run("specreds", "pause", *deployment.options)
@@ -27,12 +32,21 @@ def test_pause_watch_logs_hook_and_metrics(deployment):
         assert next(status for status in states if status["state"] == "healthy")["serial"] == 2
         watch.terminate()
 
-    assert all(set(json.loads(line)) == {"time", "level", "subject", "message"} for line in deployment.log().splitlines())
+    assert all(
+        set(json.loads(line)) == {"time", "level", "subject", "message"}
+        for line in deployment.log().splitlines()
+    )
     wait_until("the hook", lambda: len(events.read_text().splitlines()) == 2)
     failover = json.loads(events.read_text().splitlines()[1])
     assert failover.pop("version") == 1 and failover == deployment.history()[1]
-    assert all(failover[f"{step}_ms"] >= 0 for step in ("detection", "super", "start", "recovery", "switch"))
-    assert re.search(r"failover +host\d +host\d( +\d+\.\d\ds){5} +missed probe", run("specreds", "history", *deployment.options))
+    assert all(
+        failover[f"{step}_ms"] >= 0
+        for step in ("detection", "super", "start", "recovery", "switch")
+    )
+    assert re.search(
+        r"failover +host\d +host\d( +\d+\.\d\ds){5} +missed probe",
+        run("specreds", "history", *deployment.options),
+    )
 
     metrics = run("curl", "--silent", f"{url}/metrics") + "\n"
     run("promtool", "check", "metrics", stdin=metrics)
@@ -41,7 +55,9 @@ def test_pause_watch_logs_hook_and_metrics(deployment):
     alerts = PROJECT / "packaging/alerts.yml"
     run("promtool", "check", "rules", alerts)
     assert set(re.findall(r"specreds_\w+", alerts.read_text())) <= names
-    assert names == set(re.findall(r"^\| `(specreds_\w+)`", (PROJECT / "docs/reference.md").read_text(), re.M))
+    assert names == set(
+        re.findall(r"^\| `(specreds_\w+)`", (PROJECT / "docs/reference.md").read_text(), re.M)
+    )
     assert json.loads(run("curl", "--silent", f"{url}/status"))["leading"]
     assert attempt("curl", "--fail", "--data", "x", f"{url}/status").returncode != 0
 
@@ -51,7 +67,11 @@ def test_reload(deployment):
     before = deployment.start()
     deployment.path.write_text(deployment.path.read_text().replace("format", "fromat"))
     deployment.monitors["first"].send_signal(signal.SIGHUP)
-    wait_until("the refusal", lambda: "keeping the old configuration" in deployment.log() and "'format'?" in deployment.log())
+    wait_until(
+        "the refusal",
+        lambda: "keeping the old configuration" in deployment.log()
+        and "'format'?" in deployment.log(),
+    )
     deployment.config["service"][0]["disk"] = "rbd/another"
     deployment.reload()
     wait_until("the refusal", lambda: "cannot change" in deployment.log())
@@ -70,10 +90,19 @@ def test_reload(deployment):
 def test_state_from_a_newer_version_is_left_untouched(deployment):
     service = deployment.add_service()
     table = ("rados", "-p", "rbd")
-    run(*table, "setomapval", f"specreds_services.{deployment.name}", service["name"], '{"version":2}')
+    run(
+        *table,
+        "setomapval",
+        f"specreds_services.{deployment.name}",
+        service["name"],
+        '{"version":2}',
+    )
     deployment.start_monitor()
     assert "newer SpecREDS" in deployment.wait("blocked")["problems"][0]
-    assert run(*table, "getomapval", f"specreds_services.{deployment.name}", service["name"], "-") == '{"version":2}'
+    assert (
+        run(*table, "getomapval", f"specreds_services.{deployment.name}", service["name"], "-")
+        == '{"version":2}'
+    )
 
 
 def test_when_ceph_is_the_trouble_the_primary_is_left_alone(deployment):
@@ -83,7 +112,10 @@ def test_when_ceph_is_the_trouble_the_primary_is_left_alone(deployment):
         fault("freeze", "storage")
         unknown = attempt("specreds", "status", "--json", *deployment.options)
         fault("thaw", "storage")
-        assert unknown.returncode != 0 and "cannot reach Ceph" in json.loads(unknown.stdout)["services"][0]["problems"][0]
+        assert (
+            unknown.returncode != 0
+            and "cannot reach Ceph" in json.loads(unknown.stdout)["services"][0]["problems"][0]
+        )
         ledger.verify()
         assert deployment.settle()["serial"] == before["serial"]
 

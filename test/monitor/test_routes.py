@@ -51,14 +51,19 @@ def test_several_haproxies(deployment):
 
 def test_a_command_is_retried_and_the_promotion_stands(deployment):
     calls, broken, script = (deployment.directory / file for file in ("calls", "broken", "route"))
-    script.write_text(f"""#!/bin/sh
+    script.write_text(
+        f"""#!/bin/sh
         [ ! -e {broken} ] || {{ echo "the switch is on fire" >&2; exit 3; }}
         echo "$SPECREDS_ACTION $SPECREDS_SERIAL $SPECREDS_ADDRESS:$SPECREDS_PORT $1" >>{calls}
-    """)
+    """
+    )
     script.chmod(0o755)
     service = deployment.add_service()
     service["route"] = {"kind": "command", "command": ["./route", "$(not run); *"]}
-    service["probe"] = {"kind": "command", "command": ["sh", "-c", 'curl -sf "$SPECREDS_ADDRESS:$SPECREDS_PORT/health"']}
+    service["probe"] = {
+        "kind": "command",
+        "command": ["sh", "-c", 'curl -sf "$SPECREDS_ADDRESS:$SPECREDS_PORT/health"'],
+    }
     before = deployment.start()
     broken.touch()
     deployment.docker(before, "pause")

@@ -9,7 +9,9 @@ from lab.sandbox import ADDRESS, attempt, fault, run, wait_until
 from support.deployment import SERVE, ports
 
 #: Recovery, as far as the monitor can tell, lasts until the test makes /tmp/go in the container.
-RECOVER_SLOWLY = "if [ -f /data/values.db ]; then while [ ! -f /tmp/go ]; do {}; sleep 0.1; done; fi; " + SERVE
+RECOVER_SLOWLY = (
+    "if [ -f /data/values.db ]; then while [ ! -f /tmp/go ]; do {}; sleep 0.1; done; fi; " + SERVE
+)
 
 
 def wait_for_backup(deployment, not_on=None):
@@ -17,8 +19,18 @@ def wait_for_backup(deployment, not_on=None):
 
     def running():
         host = deployment.service()["backup"]
-        names = host and host != not_on and run("docker", "ps", "--format={{.Names}}", f"--filter=name={deployment.name}", on=host)
-        return names and {"name": deployment.names[0], "primary": host, "serial": int(names.split("-")[-1])}
+        names = (
+            host
+            and host != not_on
+            and run(
+                "docker", "ps", "--format={{.Names}}", f"--filter=name={deployment.name}", on=host
+            )
+        )
+        return names and {
+            "name": deployment.names[0],
+            "primary": host,
+            "serial": int(names.split("-")[-1]),
+        }
 
     return wait_until("a running backup", running)
 
@@ -41,7 +53,9 @@ def test_placement_follows_load_and_labels_and_a_lost_host_moves_all(deployment)
     deployment.reload()
     with Ledger(lambda: deployment.client(bystander["name"])) as ledger:
         fault("crash", "host1")
-        moved = [deployment.wait("healthy", status["name"], after=status["serial"]) for status in victims]
+        moved = [
+            deployment.wait("healthy", status["name"], after=status["serial"]) for status in victims
+        ]
         ledger.verify()
         assert ledger.connections_lost == 0
     assert [status["primary"] for status in moved] == ["host2", "host2"]
@@ -85,7 +99,10 @@ def test_a_long_recovery_is_left_to_finish_and_a_dead_backup_is_replaced(deploym
     fault("crash", first["primary"])
     second = wait_for_backup(deployment, not_on=first["primary"])
     # Four probe timeouts, by the backup's own clock.
-    wait_until("a long recovery", lambda: int(deployment.docker(second, "exec", "sh", "-c", "cat /tmp/ticks | wc -l")) > 40)
+    wait_until(
+        "a long recovery",
+        lambda: int(deployment.docker(second, "exec", "sh", "-c", "cat /tmp/ticks | wc -l")) > 40,
+    )
     deployment.docker(second, "exec", "touch", "/tmp/go")
     assert deployment.wait("healthy", after=before["serial"])["serial"] == second["serial"]
     assert deployment.client().get("kept") == 1
@@ -112,20 +129,37 @@ def test_a_backup_is_silent_and_unreachable_until_it_is_promoted(deployment):
     sink = Sink()
     call = "nc -w 1 {} {} </dev/null & echo >>/tmp/calls".format(*sink.socket.getsockname())
     extra = next(ports)
-    deployment.add_service(f"httpd -p {extra} -h /etc; " + RECOVER_SLOWLY.format(call).replace(
-        SERVE, f"if [ -f /tmp/go ]; then while :; do {call}; sleep 0.1; done & fi; {SERVE}"), extra_ports=[extra])
+    deployment.add_service(
+        f"httpd -p {extra} -h /etc; "
+        + RECOVER_SLOWLY.format(call).replace(
+            SERVE, f"if [ -f /tmp/go ]; then while :; do {call}; sleep 0.1; done & fi; {SERVE}"
+        ),
+        extra_ports=[extra],
+    )
     before = deployment.start()
 
     def reachable(host):
-        return attempt("curl", "--max-time", "1", f"http://{ADDRESS[host]}:{extra}/passwd", on="storage").returncode == 0
+        return (
+            attempt(
+                "curl", "--max-time", "1", f"http://{ADDRESS[host]}:{extra}/passwd", on="storage"
+            ).returncode
+            == 0
+        )
 
     assert reachable(before["primary"])
     for primary_returns in (True, False):
         deployment.docker(before, "pause")
         backup = wait_for_backup(deployment)
-        wait_until("calls", lambda: int(deployment.docker(backup, "exec", "sh", "-c", "cat /tmp/calls | wc -l")) > 5)
+        wait_until(
+            "calls",
+            lambda: int(deployment.docker(backup, "exec", "sh", "-c", "cat /tmp/calls | wc -l"))
+            > 5,
+        )
         assert not reachable(backup["primary"])
-        assert (sink.callers, deployment.haproxy.target(before["name"])) == (set(), ADDRESS[before["primary"]])
+        assert (sink.callers, deployment.haproxy.target(before["name"])) == (
+            set(),
+            ADDRESS[before["primary"]],
+        )
         if primary_returns:
             deployment.docker(before, "unpause")
             assert deployment.settle()["serial"] == before["serial"]
@@ -138,30 +172,73 @@ def test_a_backup_is_silent_and_unreachable_until_it_is_promoted(deployment):
 
 def test_the_container_gets_its_settings(deployment):
     (deployment.directory / "secret").write_bytes(b"\xef\xbb\xbfs3cr$t 'x'\r\n")
-    service = deployment.add_service(env={"PLAIN": "a=b c"}, env_files={"SECRET": "secret"}, user="12:34", memory="64 MiB",
-                                     shared_memory="8m", cpus=0.5, max_processes=99)
+    service = deployment.add_service(
+        env={"PLAIN": "a=b c"},
+        env_files={"SECRET": "secret"},
+        user="12:34",
+        memory="64 MiB",
+        shared_memory="8m",
+        cpus=0.5,
+        max_processes=99,
+    )
     service.update(filesystem="ext4", mount_options="noatime", owner="12:34", probe={"kind": "tcp"})
     # One host, over a Unix socket.
-    deployment.config["host"] = [{**deployment.config["host"][1], "docker": f"unix://{sandbox.STATE}/host2/run/docker.sock"}]
+    deployment.config["host"] = [
+        {**deployment.config["host"][1], "docker": f"unix://{sandbox.STATE}/host2/run/docker.sock"}
+    ]
     del deployment.config["docker_tls"]
     status = deployment.start()
-    inside = deployment.docker(status, "exec", "sh", "-c", 'id -u; echo "$PLAIN"; echo "$SECRET"; grep -o /data.*noatime /proc/mounts')
+    inside = deployment.docker(
+        status,
+        "exec",
+        "sh",
+        "-c",
+        'id -u; echo "$PLAIN"; echo "$SECRET"; grep -o /data.*noatime /proc/mounts',
+    )
     assert inside.splitlines() == ["12", "a=b c", "s3cr$t 'x'", "/data ext4 rw,noatime"]
     limits = json.loads(deployment.docker(status, "inspect"))[0]["HostConfig"]
-    assert [limits[key] for key in ("Memory", "ShmSize", "NanoCpus", "PidsLimit")] == [64 << 20, 8 << 20, 500_000_000, 99]
+    assert [limits[key] for key in ("Memory", "ShmSize", "NanoCpus", "PidsLimit")] == [
+        64 << 20,
+        8 << 20,
+        500_000_000,
+        99,
+    ]
     assert "s3cr" not in deployment.log() + run("specreds", "status", *deployment.options)
 
 
 def test_a_missing_image_is_pulled_before_it_is_needed(deployment):
     port = next(ports)
     for host in ("host1", "host2"):
-        sandbox.spawn(host, "registry", "/usr/bin/python3", sandbox.PROJECT / "test/support/registry.py", port, sandbox.STATE / "image.tar")
-        wait_until("the registry", lambda: attempt("curl", f"127.0.0.1:{port}/v2/", on=host).returncode == 0)
+        sandbox.spawn(
+            host,
+            "registry",
+            "/usr/bin/python3",
+            sandbox.PROJECT / "test/support/registry.py",
+            port,
+            sandbox.STATE / "image.tar",
+        )
+        wait_until(
+            "the registry",
+            lambda: attempt("curl", f"127.0.0.1:{port}/v2/", on=host).returncode == 0,
+        )
     image = f"127.0.0.1:{port}/test/image"
     deployment.add_service(image=image, pull=True)
     assert deployment.start()["primary"] != "host3"
     for host in ("host1", "host2"):
-        wait_until("the image", lambda: attempt("docker", "image", "inspect", image, on=host).returncode == 0)
-    hosts = wait_until("a complaint", lambda: [h for h in sandbox.status(*deployment.options)["hosts"] if "refused" in str(h["problems"])])
+        wait_until(
+            "the image",
+            lambda: attempt("docker", "image", "inspect", image, on=host).returncode == 0,
+        )
+    hosts = wait_until(
+        "a complaint",
+        lambda: [
+            h
+            for h in sandbox.status(*deployment.options)["hosts"]
+            if "refused" in str(h["problems"])
+        ],
+    )
     assert [host["name"] for host in hosts] == ["host3"]
-    assert f"fix: there, run: docker pull {image}" in attempt("specreds", "doctor", *deployment.options).stdout
+    assert (
+        f"fix: there, run: docker pull {image}"
+        in attempt("specreds", "doctor", *deployment.options).stdout
+    )

@@ -10,12 +10,21 @@ import pytest
 from lab import sandbox
 from lab.clients import ERRORS, Postgres, connect
 from lab.load import Ledger, Pgbench
-from lab.sandbox import ADDRESS, fault, history, run, service, settle, wait_for_event, wait_for_state, wait_until
+from lab.sandbox import (
+    ADDRESS,
+    fault,
+    history,
+    run,
+    service,
+    settle,
+    wait_for_event,
+    wait_for_state,
+    wait_until,
+)
 
 
 @pytest.fixture
 def before():
-
     return settle()
 
 
@@ -41,8 +50,10 @@ def test_ten_failovers_in_a_row_lose_nothing(ledger):
     settle()  # Each restarted host's old container is removed.
     assert sandbox.overlays() == []
     connect().check_integrity()
-    sums = Postgres().query("""SELECT (SELECT sum(abalance) FROM pgbench_accounts), (SELECT sum(tbalance) FROM pgbench_tellers),
-                                      (SELECT sum(bbalance) FROM pgbench_branches), (SELECT sum(delta) FROM pgbench_history)""")
+    sums = Postgres().query(
+        """SELECT (SELECT sum(abalance) FROM pgbench_accounts), (SELECT sum(tbalance) FROM pgbench_tellers),
+                                      (SELECT sum(bbalance) FROM pgbench_branches), (SELECT sum(delta) FROM pgbench_history)"""
+    )
     assert len(set(sums[0])) == 1 and sums[0][0] is not None
 
 
@@ -83,7 +94,9 @@ def test_a_short_storage_drop_is_ridden_out_and_a_long_one_fails_over(before, le
     host = before["primary"]
 
     def stalled_ms():
-        status = json.loads(run("docker", "volume", "inspect", "specreds.status", on=host))[0]["Status"]
+        status = json.loads(run("docker", "volume", "inspect", "specreds.status", on=host))[0][
+            "Status"
+        ]
         return max(volume.get("stalled_ms", 0) for volume in status["volumes"].values())
 
     sandbox.partition(host, "storage")
@@ -110,7 +123,16 @@ def test_a_hung_disk_is_a_failure_though_the_port_answers(before, ledger):
 def test_a_primary_that_only_writes_is_ended_by_a_final_speculation(before, ledger):
     # Its clients and the monitors cannot reach it, but a job inside goes on writing.
     job = "while :; do date >/data/busy; sync -f /data; sleep 0.05; done"
-    run("docker", "exec", "--detach", f"specreds-postgres-{before['serial']}", "sh", "-c", job, on=before["primary"])
+    run(
+        "docker",
+        "exec",
+        "--detach",
+        f"specreds-postgres-{before['serial']}",
+        "sh",
+        "-c",
+        job,
+        on=before["primary"],
+    )
     for peer in ("control", *sandbox.MONITORS):
         sandbox.partition(before["primary"], peer)
     event = wait_for_event("failover", after=before["serial"])
@@ -123,9 +145,13 @@ def test_the_new_primary_dies_during_its_fold(before, ledger):
     client = Postgres()
     client.query("CHECKPOINT")
     # Recovery rewrites all of this on the child, so that the fold has work to do.
-    client.query("CREATE TABLE ballast AS SELECT n, repeat('x', 900) FROM generate_series(1, 60000) n")
+    client.query(
+        "CREATE TABLE ballast AS SELECT n, repeat('x', 900) FROM generate_series(1, 60000) n"
+    )
     fault("crash", before["primary"])
-    second = wait_until("a promotion", lambda: (now := service())["serial"] > before["serial"] and now)
+    second = wait_until(
+        "a promotion", lambda: (now := service())["serial"] > before["serial"] and now
+    )
     fault("cut", second["primary"])
     assert sandbox.overlays(), "the fold was over too soon for this test"
     wait_for_state("healthy", after=second["serial"])
@@ -140,7 +166,9 @@ def test_the_new_primary_dies_during_its_fold(before, ledger):
 def test_switchover_is_clean_and_failover_is_final(before, ledger):
     target = next(host for host in sandbox.HOSTS if host != before["primary"])
     assert f"primary on {target}" in run("specreds", "switchover", "--to", target)
-    log = sandbox.attempt("docker", "logs", f"specreds-postgres-{service()['serial']}", on=target).stderr
+    log = sandbox.attempt(
+        "docker", "logs", f"specreds-postgres-{service()['serial']}", on=target
+    ).stderr
     assert "database system was shut down" in log and "recovery" not in log
     assert "already on" in sandbox.attempt("specreds", "failover", "--to", target).stderr
     switched = settle()
@@ -158,5 +186,7 @@ def test_a_server_that_refuses_the_probe_is_not_failed_over(before):
     finally:
         admin.query("ALTER ROLE postgres PASSWORD %s", os.environ["PGPASSWORD"])
     assert settle()["serial"] == before["serial"]
-    everything = run("specreds", "status") + "".join(log.read_text() for log in sandbox.STATE.glob("*/[md]*r.log"))
+    everything = run("specreds", "status") + "".join(
+        log.read_text() for log in sandbox.STATE.glob("*/[md]*r.log")
+    )
     assert os.environ["PGPASSWORD"] not in everything

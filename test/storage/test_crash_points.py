@@ -28,7 +28,9 @@ def crash_everywhere(pool, name, prepare, *command):
         with rbd.Image(pool, images[-1]) as image:
             image.write(OLD, 0)
         prepare(images[-1])
-        result = attempt("rbd", *command, images[-1], env={**FAULTS, "FAULT_KILL_AT_STEP": str(step)})
+        result = attempt(
+            "rbd", *command, images[-1], env={**FAULTS, "FAULT_KILL_AT_STEP": str(step)}
+        )
         if result.returncode != -signal.SIGKILL:
             assert result.returncode == 0, result
             return images
@@ -44,7 +46,17 @@ def speculate(image):
 
 
 def leave_a_dead_parent(image):
-    attempt("qemu-io", "-f", "raw", "-c", "write -P 1 0 512", "-c", "sigraise 9", f"rbd:rbd/{image}", env=PATCHED)
+    attempt(
+        "qemu-io",
+        "-f",
+        "raw",
+        "-c",
+        "write -P 1 0 512",
+        "-c",
+        "sigraise 9",
+        f"rbd:rbd/{image}",
+        env=PATCHED,
+    )
 
 
 def again(image, *command):
@@ -63,7 +75,9 @@ def test_every_crash_point(name):
         folds = crash_everywhere(pool, name + "fold", speculate, "collapse", "--promote")
         discards = crash_everywhere(pool, name + "discard", speculate, "collapse", "--abort")
         supers = crash_everywhere(pool, name + "super", leave_a_dead_parent, "super", "--no-map")
-        assert len(folds) > 8 and len(discards) > 4 and len(supers) > 3, "the crashes did not happen"
+        assert (
+            len(folds) > 8 and len(discards) > 4 and len(supers) > 3
+        ), "the crashes did not happen"
 
         with ThreadPoolExecutor(len(folds)) as threads:
             finishing = [threads.submit(again, image, "collapse", "--promote") for image in folds]

@@ -12,4 +12,6 @@ def test_the_disk_library_and_the_class():
 
     with ThreadPoolExecutor(SHARDS) as threads:
         for result in threads.map(shard, range(SHARDS)):
-            assert result.returncode == 0 and "[  PASSED  ]" in result.stdout, result.stdout + result.stderr
+            assert result.returncode == 0 and "[  PASSED  ]" in result.stdout, (
+                result.stdout + result.stderr
+            )

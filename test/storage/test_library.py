@@ -29,13 +29,27 @@ def python(image, env, body):
 
 
 def fio(image, *options):
-    return ["fio", "--name=job", "--ioengine=rbd", "--pool=rbd", f"--rbdname={image}", "--iodepth=16", "--size=8M",
-            "--rw=randwrite", "--bs=16k", "--verify=crc32c", "--verify_state_save=0", *options]
+    return [
+        "fio",
+        "--name=job",
+        "--ioengine=rbd",
+        "--pool=rbd",
+        f"--rbdname={image}",
+        "--iodepth=16",
+        "--size=8M",
+        "--rw=randwrite",
+        "--bs=16k",
+        "--verify=crc32c",
+        "--verify_state_save=0",
+        *options,
+    ]
 
 
 def test_fio_lives_through_a_super_and_works_on_the_child(image):
     command = fio(image, "--time_based", "--runtime=600", "--verify_backlog=64")
-    with subprocess.Popen(command, env={**os.environ, **PATCHED}, stdout=subprocess.PIPE, text=True) as parent:
+    with subprocess.Popen(
+        command, env={**os.environ, **PATCHED}, stdout=subprocess.PIPE, text=True
+    ) as parent:
         wait_until("fio's writes", lambda: exported(image, 1 << 20).strip(b"\0"))
         run("rbd", "super", "--no-map", image)
         wait_until("the dirty bit", lambda: run("rbd", "collapse", image) == "dirty")
@@ -58,7 +72,14 @@ def test_qemu_sees_each_side(name, tmp_path):
     source.write_bytes(os.urandom(1 << 20) + bytes(15 << 20))
     run("qemu-img", "convert", "-O", "raw", source, url, env=PATCHED)
     run("rbd", "super", "--no-map", name)
-    qemu_io(name, PATCHED_CHILD, "write -P 7 9M 64k", "writev -P 8 10M 1k 3k", "readv -P 8 10M 2k 2k", "discard 0 64k")
+    qemu_io(
+        name,
+        PATCHED_CHILD,
+        "write -P 7 9M 64k",
+        "writev -P 8 10M 1k 3k",
+        "readv -P 8 10M 2k 2k",
+        "discard 0 64k",
+    )
     run("qemu-img", "compare", "-f", "raw", "-F", "raw", source, url, env=PATCHED)
     assert run("rbd", "collapse", name) == "clean"
     # It skips what it believes to be holes, and the child's writes are in holes of the parent.
@@ -74,16 +95,25 @@ def test_qemu_nbd(image, tmp_path, env):
     socket = tmp_path / "nbd"
 
     def through_nbd(command):
-        assert "failed" not in run("qemu-io", "-f", "raw", "-c", command, f"nbd+unix:///?socket={socket}")
+        assert "failed" not in run(
+            "qemu-io", "-f", "raw", "-c", command, f"nbd+unix:///?socket={socket}"
+        )
 
     if env is PATCHED_CHILD:
         run("rbd", "super", "--no-map", image)
     command = ["qemu-nbd", "--persistent", "--format=raw", f"--socket={socket}", f"rbd:rbd/{image}"]
     with subprocess.Popen(command, env={**os.environ, **env}) as server:
         try:
-            wait_until("the socket", lambda: attempt("qemu-nbd", "--list", f"--socket={socket}").returncode == 0)
+            wait_until(
+                "the socket",
+                lambda: attempt("qemu-nbd", "--list", f"--socket={socket}").returncode == 0,
+            )
             through_nbd("write -P 1 0 4k")
-            run("rbd", *(["super", "--no-map"] if env is PATCHED else ["collapse", "--promote"]), image)
+            run(
+                "rbd",
+                *(["super", "--no-map"] if env is PATCHED else ["collapse", "--promote"]),
+                image,
+            )
             through_nbd("write -P 2 4k 4k")
             through_nbd("read -P 1 0 4k")
         finally:
@@ -92,7 +122,10 @@ def test_qemu_nbd(image, tmp_path, env):
 
 
 def test_python_on_the_parent(image):
-    python(image, PATCHED, """
+    python(
+        image,
+        PATCHED,
+        """
         with rbd.Image(pool, name) as image:
             image.write(b"one", 0)
             shell("rbd super --no-map {}")
@@ -120,13 +153,17 @@ def test_python_on_the_parent(image):
                 image.write(b"bad", 0)
             with pytest.raises(rbd.ConnectionShutdown):
                 image.resize(0)
-    """)
+    """,
+    )
     assert exported(image, 3) == b"two"
 
 
 def test_python_on_the_child(image):
     run("rbd", "super", "--no-map", image)
-    python(image, PATCHED_CHILD, """
+    python(
+        image,
+        PATCHED_CHILD,
+        """
         with rbd.Image(pool, name) as image:
             image.write(b"child", 0)
             image.write_zeroes(1, 2)
@@ -142,19 +179,34 @@ def test_python_on_the_child(image):
         with pytest.raises(rbd.ReadOnlyImage):
             opened[0].write(b"x", 0)
         opened[0].close()
-    """)
+    """,
+    )
     assert exported(image, 5) == bytes(5)
 
 
 def test_a_wrong_role_is_refused(image):
-    result = attempt("qemu-io", "-f", "raw", "-c", "write 0 1k", f"rbd:rbd/{image}", env={**PATCHED, "SPECREDS_ROLE": "chlid"})
+    result = attempt(
+        "qemu-io",
+        "-f",
+        "raw",
+        "-c",
+        "write 0 1k",
+        f"rbd:rbd/{image}",
+        env={**PATCHED, "SPECREDS_ROLE": "chlid"},
+    )
     assert result.returncode != 0 and "'chlid' is neither" in result.stderr
 
 
 def documented(heading):
     """The names in one row of the manual's table, as patterns."""
-    row = next(line for line in (PROJECT / "docs/library.md").read_text().splitlines() if line.startswith(f"| {heading} "))
-    return re.compile("|".join(name.replace("*", ".*") for name in re.findall(r"`(rbd_[\w*]+)`", row)))
+    row = next(
+        line
+        for line in (PROJECT / "docs/library.md").read_text().splitlines()
+        if line.startswith(f"| {heading} ")
+    )
+    return re.compile(
+        "|".join(name.replace("*", ".*") for name in re.findall(r"`(rbd_[\w*]+)`", row))
+    )
 
 
 @pytest.mark.parametrize("role", ["parent", "child"])
@@ -180,7 +232,9 @@ def test_every_entry_point_works_or_gives_its_documented_error(name, tmp_path, r
         elif role == "child" and documented("Direct reads").fullmatch(function):
             assert result == -errno.EOPNOTSUPP, function
         else:
-            assert result >= 0 or -result in ordinary | ({errno.EROFS} if role == "child" else set()), function
+            assert result >= 0 or -result in ordinary | (
+                {errno.EROFS} if role == "child" else set()
+            ), function
 
     if role == "child":
         assert run("rbd", "collapse", name) == "clean"

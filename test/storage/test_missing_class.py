@@ -16,7 +16,11 @@ def restart_osd(*options):
     os.kill(pid, signal.SIGKILL)
     wait_until("the OSD's end", lambda: not pids("storage", "ceph-osd .*--id 2"))
     spawn("storage", "daemons", "ceph-osd", "--foreground", "--id", "2", *options)
-    wait_until("the OSD", lambda: json.loads(run("ceph", "osd", "dump", "--format=json"))["osds"][2]["up_from"] > epoch)
+    wait_until(
+        "the OSD",
+        lambda: json.loads(run("ceph", "osd", "dump", "--format=json"))["osds"][2]["up_from"]
+        > epoch,
+    )
 
 
 @pytest.fixture
@@ -41,4 +45,6 @@ def test_errors_and_doctor_name_the_settings(osd_without_class, name):
     for affinity in ("1", "0"):  # As a primary, and as nothing but a replica.
         run("ceph", "osd", "primary-affinity", "2", affinity)
         doctor = attempt("specreds", "doctor")
-        assert doctor.returncode == 1 and "does not run on osd.2\n      fix:" in doctor.stdout, doctor.stdout
+        assert (
+            doctor.returncode == 1 and "does not run on osd.2\n      fix:" in doctor.stdout
+        ), doctor.stdout

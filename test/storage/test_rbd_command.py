@@ -7,8 +7,19 @@ import subprocess
 import pytest
 
 from lab.sandbox import STATE, attempt, run, wait_until
-from support.disks import (FAULTS, PATCHED_CHILD, STOCK_RBD, digest, exported, info, overlays_of, qemu_io,
-                           read_device, server_of, write_device)
+from support.disks import (
+    FAULTS,
+    PATCHED_CHILD,
+    STOCK_RBD,
+    digest,
+    exported,
+    info,
+    overlays_of,
+    qemu_io,
+    read_device,
+    server_of,
+    write_device,
+)
 
 BLOCK = 4096
 
@@ -74,16 +85,33 @@ def test_the_device_keeps_many_requests_in_flight(image):
     server = server_of(device)
     with open(f"/proc/{server}/cmdline") as file:
         assert "keyring" not in file.read()
-    load = ["fio", "--name=verify", f"--filename={device}", "--direct=1", "--ioengine=libaio", "--iodepth=32",
-            "--rw=randwrite", "--bsrange=512-128k", "--size=16M", "--verify=crc32c", "--verify_state_save=0"]
+    load = [
+        "fio",
+        "--name=verify",
+        f"--filename={device}",
+        "--direct=1",
+        "--ioengine=libaio",
+        "--iodepth=32",
+        "--rw=randwrite",
+        "--bsrange=512-128k",
+        "--size=16M",
+        "--verify=crc32c",
+        "--verify_state_save=0",
+    ]
     run(*load)
     # With its server stopped, all of them wait in FUSE, and none behind another in the loop driver.
     os.kill(server, signal.SIGSTOP)
     run("mount", "-t", "fusectl", "none", "/sys/fs/fuse/connections")
     with subprocess.Popen(load, stdout=subprocess.DEVNULL) as fio:
         try:
-            wait_until("32 waiting requests", lambda: max(map(int, run(
-                "sh", "-c", "cat /sys/fs/fuse/connections/*/waiting").split())) >= 32, 30)
+            wait_until(
+                "32 waiting requests",
+                lambda: max(
+                    map(int, run("sh", "-c", "cat /sys/fs/fuse/connections/*/waiting").split())
+                )
+                >= 32,
+                30,
+            )
         finally:
             os.kill(server, signal.SIGCONT)
     assert fio.returncode == 0
@@ -100,7 +128,9 @@ def test_it_grows_while_mapped(image):
     assert json.loads(run(STOCK_RBD, "du", "--format=json", image))["images"][0]["used_size"] == 0
 
 
-@pytest.mark.parametrize("side, roles", [("--promote", ("lost", "parent")), ("--abort", ("parent", "lost"))])
+@pytest.mark.parametrize(
+    "side, roles", [("--promote", ("lost", "parent")), ("--abort", ("parent", "lost"))]
+)
 def test_parties_that_sleep_through_a_collapse_converge(image, side, roles):
     devices = run("rbd", "map", "-t", "specreds", image), run("rbd", "super", image)
     write_device(devices[1], b"c" * BLOCK)
@@ -108,12 +138,17 @@ def test_parties_that_sleep_through_a_collapse_converge(image, side, roles):
     for pid in servers:
         os.kill(pid, signal.SIGSTOP)
     with subprocess.Popen(["rbd", "collapse", image, side, "--no-progress"]) as collapse:
-        wait_until("the collapse", lambda: attempt("rbd", "collapse", image).returncode == errno.ENOENT)
+        wait_until(
+            "the collapse", lambda: attempt("rbd", "collapse", image).returncode == errno.ENOENT
+        )
         for pid in servers:
             os.kill(pid, signal.SIGCONT)
     assert collapse.returncode == 0
     wait_until("one owner", lambda: mappings(image) == dict(zip(devices, roles)))
-    assert read_device(devices[roles.index("parent")], BLOCK) == (b"c" if side == "--promote" else b"\0") * BLOCK
+    assert (
+        read_device(devices[roles.index("parent")], BLOCK)
+        == (b"c" if side == "--promote" else b"\0") * BLOCK
+    )
     run("rbd", "unmap", image)
 
 
@@ -136,9 +171,18 @@ def test_it_takes_the_stock_options(name, tmp_path):
     ways = [
         ([f"rbd/{name}/my image"], {}),
         (["--pool", "rbd", f"--namespace={name}", "--image", "my image", "--id", "specreds"], {}),
-        (["-p", "rbd", "--namespace", name, "my image", "--conf", tmp_path / "other.conf"], no_default),
-        (["--namespace", name, "my image", "--debug-rbd", "0"], {**no_default, "CEPH_ARGS": f"-c {STATE}/ceph.conf -n client.specreds"}),
-        (["--cluster", "other", "--namespace", name, "my image"], {"CEPH_CONF": f"{tmp_path}/$cluster.conf"}),
+        (
+            ["-p", "rbd", "--namespace", name, "my image", "--conf", tmp_path / "other.conf"],
+            no_default,
+        ),
+        (
+            ["--namespace", name, "my image", "--debug-rbd", "0"],
+            {**no_default, "CEPH_ARGS": f"-c {STATE}/ceph.conf -n client.specreds"},
+        ),
+        (
+            ["--cluster", "other", "--namespace", name, "my image"],
+            {"CEPH_CONF": f"{tmp_path}/$cluster.conf"},
+        ),
     ]
     for generation, (arguments, env) in enumerate(ways, 1):
         made = json.loads(run("rbd", "super", "--no-map", "--format", "json", *arguments, env=env))
@@ -147,25 +191,38 @@ def test_it_takes_the_stock_options(name, tmp_path):
         assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize("arguments, code, words", [
-    (["super"], errno.EINVAL, "image name was not specified"),
-    (["super", "missing"], errno.ENOENT, "rbd/missing"),
-    (["super", "nopool/x"], errno.ENOENT, "nopool"),
-    (["super", "x@snap"], errno.EINVAL, "snapshot"),
-    (["super", "x", "--finale"], errno.EINVAL, "--finale"),
-    (["super", "x", "--key=secret", "--bogus=secret"], errno.EINVAL, "'--bogus'"),
-    (["collapse", "x", "--promote", "--abort"], errno.EINVAL, "excludes"),
-    (["map", "-t", "specreds", "missing"], errno.ENOENT, "rbd/missing"),
-    (["unmap", "-t", "specreds", "/dev/loop99"], errno.EINVAL, "not mapped"),
-])
+@pytest.mark.parametrize(
+    "arguments, code, words",
+    [
+        (["super"], errno.EINVAL, "image name was not specified"),
+        (["super", "missing"], errno.ENOENT, "rbd/missing"),
+        (["super", "nopool/x"], errno.ENOENT, "nopool"),
+        (["super", "x@snap"], errno.EINVAL, "snapshot"),
+        (["super", "x", "--finale"], errno.EINVAL, "--finale"),
+        (["super", "x", "--key=secret", "--bogus=secret"], errno.EINVAL, "'--bogus'"),
+        (["collapse", "x", "--promote", "--abort"], errno.EINVAL, "excludes"),
+        (["map", "-t", "specreds", "missing"], errno.ENOENT, "rbd/missing"),
+        (["unmap", "-t", "specreds", "/dev/loop99"], errno.EINVAL, "not mapped"),
+    ],
+)
 def test_errors_name_the_cause(arguments, code, words):
     result = attempt("rbd", *arguments)
-    assert (result.returncode, words in result.stderr, "secret" in result.stderr) == (code, True, False), result
+    assert (result.returncode, words in result.stderr, "secret" in result.stderr) == (
+        code,
+        True,
+        False,
+    ), result
 
 
 def test_other_commands_are_the_stock_ones(image):
-    for arguments in (["info", image], ["--format", "json", "info", "missing"], ["help", "map"], ["status", "super"],
-                      ["unmap", "/dev/rbd9"], ["--version"]):
+    for arguments in (
+        ["info", image],
+        ["--format", "json", "info", "missing"],
+        ["help", "map"],
+        ["status", "super"],
+        ["unmap", "/dev/rbd9"],
+        ["--version"],
+    ):
         ours, stock = attempt("rbd", *arguments), attempt(STOCK_RBD, *arguments)
         assert (ours.returncode, ours.stdout) == (stock.returncode, stock.stdout)
     assert "--final" in run("rbd", "help", "super")
@@ -183,13 +240,19 @@ def test_tidy_removes_the_overlays_of_a_removed_image_only(name):
     run("rbd", "remove", name + "removed")
     assert "removed 2 orphaned objects" in run("specreds", "tidy", "--id", "specreds")
     listing = run("rados", "-p", "rbd", "ls")
-    assert {fate for fate in ids if f"specreds_overlay.{ids[fate]}." in listing} == {"kept", "trashed"}
+    assert {fate for fate in ids if f"specreds_overlay.{ids[fate]}." in listing} == {
+        "kept",
+        "trashed",
+    }
 
 
 def test_a_fence_goes_only_once_its_client_has(image, tmp_path):
     own = {"SPECREDS_STATE_DIR": str(tmp_path)}
     device = run("rbd", "map", "-t", "specreds", image, env=own)
-    [address] = [watcher["address"] for watcher in json.loads(run("rbd", "status", "--format=json", image))["watchers"]]
+    [address] = [
+        watcher["address"]
+        for watcher in json.loads(run("rbd", "status", "--format=json", image))["watchers"]
+    ]
     server = server_of(device)
     os.kill(server, signal.SIGSTOP)
     run("rbd", "super", "--no-map", image)

@@ -15,22 +15,57 @@ def docker(*arguments):
 
 
 def volume(name, **options):
-    docker("volume", "create", "--driver=specreds", *[f"--opt={key}={value}" for key, value in options.items()], name)
+    docker(
+        "volume",
+        "create",
+        "--driver=specreds",
+        *[f"--opt={key}={value}" for key, value in options.items()],
+        name,
+    )
     return name
 
 
 def in_container(volume_name, script):
-    return attempt("docker", "run", "--rm", "--network=none", f"--volume={volume_name}:/data", "shell", "sh", "-c", script, on=HOST)
+    return attempt(
+        "docker",
+        "run",
+        "--rm",
+        "--network=none",
+        f"--volume={volume_name}:/data",
+        "shell",
+        "sh",
+        "-c",
+        script,
+        on=HOST,
+    )
 
 
 def keep_running(volume_name):
-    return docker("run", "--detach", "--network=none", f"--volume={volume_name}:/data", "shell", "sleep", "600")
+    return docker(
+        "run",
+        "--detach",
+        "--network=none",
+        f"--volume={volume_name}:/data",
+        "shell",
+        "sleep",
+        "600",
+    )
 
 
 def plugin(method, **request):
     socket = STATE / HOST / "run/docker/plugins/specreds.sock"
-    return json.loads(run("curl", "--silent", "--unix-socket", socket, "--data-binary", "@-",
-                          f"http://plugin/VolumeDriver.{method}", stdin=json.dumps(request)))
+    return json.loads(
+        run(
+            "curl",
+            "--silent",
+            "--unix-socket",
+            socket,
+            "--data-binary",
+            "@-",
+            f"http://plugin/VolumeDriver.{method}",
+            stdin=json.dumps(request),
+        )
+    )
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -45,18 +80,29 @@ def shell_image(tmp_path_factory):
 def test_it_formats_only_when_told_to(image):
     assert "format=true" in in_container(volume(image), "true").stderr
     assert exported(image, 1 << 20) == bytes(1 << 20)
-    told = volume(image + "told", image=image, format="true", owner="12:34", mount_options="noatime,commit=7")
-    first = in_container(told, "echo kept >/data/file; stat -c %u:%g /data; grep /data /proc/mounts").stdout
+    told = volume(
+        image + "told", image=image, format="true", owner="12:34", mount_options="noatime,commit=7"
+    )
+    first = in_container(
+        told, "echo kept >/data/file; stat -c %u:%g /data; grep /data /proc/mounts"
+    ).stdout
     assert first.startswith("12:34") and "noatime" in first and "commit=7" in first
     assert in_container(told, "cat /data/file").stdout == "kept\n"
-    assert "holds ext4, not xfs" in in_container(volume(image + "xfs", image=image, filesystem="xfs", format="true"), "true").stderr
+    assert (
+        "holds ext4, not xfs"
+        in in_container(
+            volume(image + "xfs", image=image, filesystem="xfs", format="true"), "true"
+        ).stderr
+    )
     docker("volume", "rm", image, told, image + "xfs")
     assert run("rbd", "showmapped", "-t", "specreds", on=HOST) == ""
 
 
 def test_it_never_formats_a_disk_that_holds_anything(image):
     qemu_io(image, {}, "write -P 9 300M 512")
-    assert "holds data but no file system" in in_container(volume(image, format="true"), "true").stderr
+    assert (
+        "holds data but no file system" in in_container(volume(image, format="true"), "true").stderr
+    )
     assert exported(image, 1 << 20) == bytes(1 << 20)
 
 
@@ -72,7 +118,9 @@ def test_parent_and_child_of_one_xfs_mount_on_one_host(image):
     parent = keep_running(volume(image, filesystem="xfs", format="true"))
     docker("exec", parent, "sh", "-c", "echo parent >/data/file && sync -f /data")
     run("rbd", "super", "--no-map", image)
-    child = in_container(volume(image + "child", image=image, role="child"), "cat /data/file; echo child >/data/file")
+    child = in_container(
+        volume(image + "child", image=image, role="child"), "cat /data/file; echo child >/data/file"
+    )
     assert child.stdout == "parent\n", child
     run("rbd", "collapse", "--abort", image)
     assert docker("exec", parent, "cat", "/data/file") == "parent"
@@ -86,7 +134,10 @@ def test_mounted_volumes_survive_a_restart_of_the_driver(image):
     docker("exec", first, "sh", "-c", "echo alone >/data/file && sync -f /data")
     spawn(HOST, "driver", "specreds", "volume-driver", "--id", "specreds")
     docker("rm", "--force", first)
-    assert docker("exec", second, "sh", "-c", "cat /data/file && touch /data/more && sync -f /data") == "alone"
+    assert (
+        docker("exec", second, "sh", "-c", "cat /data/file && touch /data/more && sync -f /data")
+        == "alone"
+    )
     docker("rm", "--force", second)
     assert image not in run("rbd", "showmapped", "-t", "specreds", on=HOST)
 
@@ -103,17 +154,22 @@ def test_each_mount_of_one_id_needs_its_own_unmount(image):
 def test_a_host_kills_its_deposed_container_with_no_monitor_involved(image):
     container = keep_running(volume(image, format="true"))
     run("rbd", "super", "--no-map", "--final", image)
-    wait_until("its end", lambda: docker("inspect", "--format={{.State.Running}}", container) == "false")
+    wait_until(
+        "its end", lambda: docker("inspect", "--format={{.State.Running}}", container) == "false"
+    )
 
 
-@pytest.mark.parametrize("request_, words", [
-    ({"Name": "../escape"}, "a volume's name"),
-    ({"Name": "x.hold"}, "reserved"),
-    ({"Name": "x", "Opts": {"formatt": "true"}}, "unknown option 'formatt'"),
-    ({"Name": "x", "Opts": {"role": "child", "format": "true"}}, "never formatted"),
-    ({"Name": "x", "Opts": {"mount_options": "noload"}}, "not safe"),
-    ({"Name": "x", "Opts": {"hold": "0e:00:00:00:00:01,80,1.2.3.4 accept"}}, "MAC,PORT"),
-    ({"Name": 7}, "must be string"),
-])
+@pytest.mark.parametrize(
+    "request_, words",
+    [
+        ({"Name": "../escape"}, "a volume's name"),
+        ({"Name": "x.hold"}, "reserved"),
+        ({"Name": "x", "Opts": {"formatt": "true"}}, "unknown option 'formatt'"),
+        ({"Name": "x", "Opts": {"role": "child", "format": "true"}}, "never formatted"),
+        ({"Name": "x", "Opts": {"mount_options": "noload"}}, "not safe"),
+        ({"Name": "x", "Opts": {"hold": "0e:00:00:00:00:01,80,1.2.3.4 accept"}}, "MAC,PORT"),
+        ({"Name": 7}, "must be string"),
+    ],
+)
 def test_bad_requests_name_the_cause(request_, words):
     assert words in plugin("Create", **request_)["Err"]

@@ -50,28 +50,39 @@ def argument(function, parameter, completion):
         return snapshot
     if "resize" in function and parameter.endswith("size"):
         return c_uint64(8 << 20)
-    return c_uint64({"len": 512, "data_len": 512, "iovcnt": 1, "sparse_size": 4096}.get(parameter.split()[-1], 0))
+    return c_uint64(
+        {"len": 512, "data_len": 512, "iovcnt": 1, "sparse_size": 4096}.get(
+            parameter.split()[-1], 0
+        )
+    )
 
 
 header = re.sub(r"/\*.*?\*/", "", open("/usr/include/rbd/librbd.h").read(), flags=re.S)
 results = {}
-for function, parameters in re.findall(r"CEPH_RBD_API[\w\s*]+?\b(rbd_\w+)\s*\(([^;]*?)\)\s*(?:CEPH_RBD_\w+)?\s*;", header):
-    parameters = [" ".join(one.replace("*", " * ").split()) for one in re.split(r",(?![^(]*\))", parameters)]
+for function, parameters in re.findall(
+    r"CEPH_RBD_API[\w\s*]+?\b(rbd_\w+)\s*\(([^;]*?)\)\s*(?:CEPH_RBD_\w+)?\s*;", header
+):
+    parameters = [
+        " ".join(one.replace("*", " * ").split()) for one in re.split(r",(?![^(]*\))", parameters)
+    ]
     if not any(re.fullmatch(r"rbd_image_t \w+", one) for one in parameters) or "close" in function:
         continue
-    if function == "rbd_quiesce_complete":
-        continue  # Stock librbd asserts that a notification is waiting.
+    if function == "rbd_quiesce_complete" or function.endswith("_unwatch"):
+        continue  # Stock librbd needs a waiting notification, or a real watch; see below.
     completion = c_void_p()
     library.rbd_aio_create_completion(None, None, byref(completion))
     print(function, file=sys.stderr)
-    result = getattr(library, function)(*[argument(function, one, completion) for one in parameters])
+    result = getattr(library, function)(
+        *[argument(function, one, completion) for one in parameters]
+    )
     if result == 0 and any(one.startswith("rbd_completion_t c") for one in parameters):
         library.rbd_aio_wait_for_complete(completion)
         result = library.rbd_aio_get_return_value(completion)
     library.rbd_aio_release(completion)
-    if result == 0 and function in ("rbd_update_watch", "rbd_quiesce_watch"):
-        assert getattr(library, function.replace("_watch", "_unwatch"))(image, c_uint64.from_buffer(buffers[-1])) == 0
     results[function] = result
+    if handle := {"rbd_update_watch": -2, "rbd_quiesce_watch": -1}.get(function):
+        undo = function.replace("_watch", "_unwatch")
+        results[undo] = getattr(library, undo)(image, c_uint64.from_buffer(buffers[handle]))
 
 assert library.rbd_close(image) == 0
 print(json.dumps(results))

@@ -40,7 +40,11 @@ class Haproxy:
         self.config.write_text(
             f"global\n maxconn 200\n stats socket {self.socket} level admin\n"
             "defaults\n mode tcp\n retries 0\n timeout connect 2s\n timeout client 1h\n timeout server 1h\n"
-            + "".join(f"listen {name}\n bind :{port}\n server primary 127.0.0.1:1 disabled\n" for name, port in self.ports.items()))
+            + "".join(
+                f"listen {name}\n bind :{port}\n server primary 127.0.0.1:1 disabled\n"
+                for name, port in self.ports.items()
+            )
+        )
         self.start()
 
     def start(self):
@@ -52,7 +56,9 @@ class Haproxy:
         self.process.wait()
 
     def target(self, backend):
-        state = run("curl", "--silent", f"telnet://{self.socket}", stdin=f"show servers state {backend}\n")
+        state = run(
+            "curl", "--silent", f"telnet://{self.socket}", stdin=f"show servers state {backend}\n"
+        )
         return state.splitlines()[2].split()[4]
 
     def client(self, backend):
@@ -71,8 +77,14 @@ class Deployment:
         self.config = {
             "ceph": {"user": "specreds", "group": name},
             "monitor": {"listen": ""},
-            "docker_tls": {key: str(STATE / "tls" / file) for key, file in
-                           (("ca", "ca.pem"), ("certificate", "client.pem"), ("key", "client.key"))},
+            "docker_tls": {
+                key: str(STATE / "tls" / file)
+                for key, file in (
+                    ("ca", "ca.pem"),
+                    ("certificate", "client.pem"),
+                    ("key", "client.key"),
+                )
+            },
             "host": [{"name": host, "address": ADDRESS[host]} for host in HOSTS],
             "service": [],
         }
@@ -80,17 +92,32 @@ class Deployment:
     def add_service(self, script=SERVE, **container):
         name = self.names[len(self.config["service"])]
         run("rbd", "create", "--size=128M", name)
-        self.config["service"].append({
-            "name": name, "disk": f"rbd/{name}", "format": True,
-            "container": {"image": IMAGE, "pull": False, "mount": "/data", "port": 8080, "host_port": next(ports),
-                          "command": ["sh", "-c", script], **container},
-            "probe": {"kind": "http", "path": "/health", "interval": "100ms"},
-            "route": {"kind": "haproxy", "sockets": [self.haproxy.socket], "backend": name},
-        })
+        self.config["service"].append(
+            {
+                "name": name,
+                "disk": f"rbd/{name}",
+                "format": True,
+                "container": {
+                    "image": IMAGE,
+                    "pull": False,
+                    "mount": "/data",
+                    "port": 8080,
+                    "host_port": next(ports),
+                    "command": ["sh", "-c", script],
+                    **container,
+                },
+                "probe": {"kind": "http", "path": "/health", "interval": "100ms"},
+                "route": {"kind": "haproxy", "sockets": [self.haproxy.socket], "backend": name},
+            }
+        )
         return self.config["service"][-1]
 
     def write(self):
-        lines = [f"{key} = {toml(value)}" for key, value in self.config.items() if value != [] and key != "service"]
+        lines = [
+            f"{key} = {toml(value)}"
+            for key, value in self.config.items()
+            if value != [] and key != "service"
+        ]
         for service in self.config["service"]:
             lines += ["[[service]]"] + [f"{key} = {toml(value)}" for key, value in service.items()]
         self.path.write_text("\n".join(lines) + "\n")
@@ -98,8 +125,11 @@ class Deployment:
     def start_monitor(self, name="first", env=None):
         self.write()
         with open(STATE / "control" / f"monitor-{self.name}.log", "a") as log:
-            self.monitors[name] = subprocess.Popen(["specreds", "monitor", "--name", name, *self.options], stderr=log,
-                                                   env={**os.environ, **(env or {})})
+            self.monitors[name] = subprocess.Popen(
+                ["specreds", "monitor", "--name", name, *self.options],
+                stderr=log,
+                env={**os.environ, **(env or {})},
+            )
         return self.monitors[name]
 
     def start(self, env=None):
@@ -121,7 +151,10 @@ class Deployment:
         return sandbox.wait_for_state(state, *self.options, name or self.names[0], **options)
 
     def wait_for_problem(self, words, name=None):
-        return wait_until(words, lambda: (now := self.service(name)) and words in " ".join(now["problems"]) and now)
+        return wait_until(
+            words,
+            lambda: (now := self.service(name)) and words in " ".join(now["problems"]) and now,
+        )
 
     def settle(self):
         return sandbox.settle(*self.options, self.names[0])
@@ -134,7 +167,13 @@ class Deployment:
 
     def docker(self, status, verb, *arguments):
         """On the container of a service's primary. `pause` makes it miss its probes."""
-        return run("docker", verb, f"specreds-{status['name']}-{status['serial']}", *arguments, on=status["primary"])
+        return run(
+            "docker",
+            verb,
+            f"specreds-{status['name']}-{status['serial']}",
+            *arguments,
+            on=status["primary"],
+        )
 
     def close(self):
         for monitor in self.monitors.values():

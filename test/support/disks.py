@@ -24,7 +24,9 @@ def overlays_of(image):
 
 
 def exported(image, length=None):
-    with subprocess.Popen([STOCK_RBD, "export", "--no-progress", image, "-"], stdout=subprocess.PIPE) as export:
+    with subprocess.Popen(
+        [STOCK_RBD, "export", "--no-progress", image, "-"], stdout=subprocess.PIPE
+    ) as export:
         data = export.stdout.read(length)
         export.kill()
     return data
@@ -43,7 +45,9 @@ def write_device(device, data, offset=0):
 
 
 def read_device(device, length):
-    return subprocess.check_output(["dd", f"if={device}", f"bs={length}", "count=1", "iflag=direct", "status=none"])
+    return subprocess.check_output(
+        ["dd", f"if={device}", f"bs={length}", "count=1", "iflag=direct", "status=none"]
+    )
 
 
 def qemu_io(image, env, *commands):

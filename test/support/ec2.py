@@ -21,7 +21,11 @@ KEY_ID, SECRET, TOKEN = "TESTKEY", "test/secret+key", "test+session/token="
 def xml(value):
     if isinstance(value, dict):
         return "".join(f"<{key}>{xml(item)}</{key}>" for key, item in value.items())
-    return "".join(f"<item>{xml(item)}</item>" for item in value) if isinstance(value, list) else escape(value)
+    return (
+        "".join(f"<item>{xml(item)}</item>" for item in value)
+        if isinstance(value, list)
+        else escape(value)
+    )
 
 
 class Refusal(Exception):
@@ -72,53 +76,88 @@ class MockEc2:
                 self.moving[thing] = (interface, delay - 1)
                 if delay == 0:
                     self.owner[thing] = self.moving.pop(thing)[0]
-            return 200, f'<{action}Response xmlns="http://ec2.amazonaws.com/doc/2016-11-15/">{xml(getattr(self, action)(parameters))}</{action}Response>'
+            return (
+                200,
+                f'<{action}Response xmlns="http://ec2.amazonaws.com/doc/2016-11-15/">{xml(getattr(self, action)(parameters))}</{action}Response>',
+            )
         except Refusal as refusal:
             status = {"RequestLimitExceeded": 503, "AuthFailure": 401}.get(str(refusal), 400)
-            return status, xml({"Response": {"Errors": {"Error": {"Code": str(refusal), "Message": "refused"}}}})
+            return status, xml(
+                {"Response": {"Errors": {"Error": {"Code": str(refusal), "Message": "refused"}}}}
+            )
 
     def credentials(self, method, path, headers):
         document = json.dumps({"AccessKeyId": KEY_ID, "SecretAccessKey": SECRET, "Token": TOKEN})
         if path == "/container":
             return (200, document) if headers["Authorization"] == "container-token" else (403, "")
-        if (method, path) == ("PUT", "/latest/api/token") and headers["X-aws-ec2-metadata-token-ttl-seconds"]:
+        if (method, path) == ("PUT", "/latest/api/token") and headers[
+            "X-aws-ec2-metadata-token-ttl-seconds"
+        ]:
             return 200, "metadata-token"
         if headers["X-aws-ec2-metadata-token"] != "metadata-token":
             return 401, ""
         roles = "/latest/meta-data/iam/security-credentials/"
-        return {roles: (200, "monitor-role"), roles + "monitor-role": (200, document)}.get(path, (404, ""))
+        return {roles: (200, "monitor-role"), roles + "monitor-role": (200, document)}.get(
+            path, (404, "")
+        )
 
     def check_signature(self, headers, body):
-        fields = dict(part.strip().split("=", 1) for part in headers["Authorization"].split(" ", 1)[1].split(","))
+        fields = dict(
+            part.strip().split("=", 1)
+            for part in headers["Authorization"].split(" ", 1)[1].split(",")
+        )
         signed = fields["SignedHeaders"].split(";")
         request = AWSRequest("POST", self.url + "/", {name: headers[name] for name in signed}, body)
         request.context["timestamp"] = headers["X-Amz-Date"]
         signer = SigV4Auth(Credentials(KEY_ID, SECRET), "ec2", REGION)
-        expected = signer.signature(signer.string_to_sign(request, signer.canonical_request(request)), request)
-        if not (hmac.compare_digest(expected, fields["Signature"]) and fields["Credential"] == signer.scope(request)
-                and headers["X-Amz-Security-Token"] == TOKEN):
+        expected = signer.signature(
+            signer.string_to_sign(request, signer.canonical_request(request)), request
+        )
+        if not (
+            hmac.compare_digest(expected, fields["Signature"])
+            and fields["Credential"] == signer.scope(request)
+            and headers["X-Amz-Security-Token"] == TOKEN
+        ):
             raise Refusal("AuthFailure")
 
     def DescribeInstances(self, parameters):
-        key, value = parameters["Filter.1.Name"].removeprefix("tag:"), parameters["Filter.1.Value.1"]
+        key, value = (
+            parameters["Filter.1.Name"].removeprefix("tag:"),
+            parameters["Filter.1.Value.1"],
+        )
         page = int(parameters.get("NextToken", "page 0/+").split()[1][:-2])
         # As on EC2, a filter can leave a page empty though more follow.
-        [(instance, facts)] = list(self.instances.items())[page:page + 1]
-        item = {"instanceId": instance, "instanceState": {"name": facts["state"]}, "privateIpAddress": facts["address"],
-                "tagSet": [{"key": k, "value": v} for k, v in facts["tags"].items()]}
+        [(instance, facts)] = list(self.instances.items())[page : page + 1]
+        item = {
+            "instanceId": instance,
+            "instanceState": {"name": facts["state"]},
+            "privateIpAddress": facts["address"],
+            "tagSet": [{"key": k, "value": v} for k, v in facts["tags"].items()],
+        }
         more = {"nextToken": f"page {page + 1}/+"} if page + 1 < len(self.instances) else {}
-        return {"reservationSet": [{"instancesSet": [item]}] if facts["tags"].get(key) == value else [], **more}
+        return {
+            "reservationSet": [{"instancesSet": [item]}] if facts["tags"].get(key) == value else [],
+            **more,
+        }
 
     def StartInstances(self, parameters):
         self.instances[parameters["InstanceId.1"]]["state"] = "running"
         return {}
 
     def DescribeNetworkInterfaces(self, parameters):
-        filters = {parameters[f"Filter.{n}.Name"]: parameters[f"Filter.{n}.Value.1"] for n in (1, 2)}
+        filters = {
+            parameters[f"Filter.{n}.Name"]: parameters[f"Filter.{n}.Value.1"] for n in (1, 2)
+        }
         assert filters["attachment.device-index"] == "0"
         interface = "eni-" + filters["attachment.instance-id"]
-        addresses = [{"privateIpAddress": thing} for thing, owner in self.owner.items() if owner == interface]
-        return {"networkInterfaceSet": [{"networkInterfaceId": interface, "privateIpAddressesSet": addresses}]}
+        addresses = [
+            {"privateIpAddress": thing} for thing, owner in self.owner.items() if owner == interface
+        ]
+        return {
+            "networkInterfaceSet": [
+                {"networkInterfaceId": interface, "privateIpAddressesSet": addresses}
+            ]
+        }
 
     def DescribeAddresses(self, parameters):
         owner = self.owner.get(parameters["AllocationId.1"])
@@ -131,7 +170,11 @@ class MockEc2:
         return {"return": "true"}
 
     def AssociateAddress(self, parameters):
-        return self.move(parameters["AllocationId"], parameters, parameters.get("AllowReassociation"))
+        return self.move(
+            parameters["AllocationId"], parameters, parameters.get("AllowReassociation")
+        )
 
     def AssignPrivateIpAddresses(self, parameters):
-        return self.move(parameters["PrivateIpAddress.1"], parameters, parameters.get("AllowReassignment"))
+        return self.move(
+            parameters["PrivateIpAddress.1"], parameters, parameters.get("AllowReassignment")
+        )

@@ -12,14 +12,29 @@ blobs = {}
 def add(media_type, data):
     digest = "sha256:" + hashlib.sha256(data).hexdigest()
     blobs[digest] = data
-    return {"mediaType": f"application/vnd.docker.{media_type}", "size": len(data), "digest": digest}
+    return {
+        "mediaType": f"application/vnd.docker.{media_type}",
+        "size": len(data),
+        "digest": digest,
+    }
 
 
 with open(sys.argv[2], "rb") as file:
-    layer = add("image.rootfs.diff.tar.gzip", file.read())  # Docker detects that it is not compressed.
-config = {"architecture": "amd64", "os": "linux", "config": {}, "rootfs": {"type": "layers", "diff_ids": [layer["digest"]]}}
-manifest = {"schemaVersion": 2, "mediaType": MANIFEST, "layers": [layer],
-            "config": add("container.image.v1+json", json.dumps(config).encode())}
+    layer = add(
+        "image.rootfs.diff.tar.gzip", file.read()
+    )  # Docker detects that it is not compressed.
+config = {
+    "architecture": "amd64",
+    "os": "linux",
+    "config": {},
+    "rootfs": {"type": "layers", "diff_ids": [layer["digest"]]},
+}
+manifest = {
+    "schemaVersion": 2,
+    "mediaType": MANIFEST,
+    "layers": [layer],
+    "config": add("container.image.v1+json", json.dumps(config).encode()),
+}
 
 
 class Handler(BaseHTTPRequestHandler):

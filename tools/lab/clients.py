@@ -7,7 +7,7 @@ from typing import Any, Optional
 from urllib.parse import quote, urlsplit
 
 import psycopg2
-import pymysql
+import pymysql  # type: ignore[import]
 
 from .sandbox import Failure, run
 
@@ -19,13 +19,16 @@ class Client(ABC):
     """One connection. Each call is one transaction."""
 
     @abstractmethod
-    def put(self, key: str, value: int) -> None: ...
+    def put(self, key: str, value: int) -> None:
+        ...
 
     @abstractmethod
-    def get(self, key: str) -> Optional[int]: ...
+    def get(self, key: str) -> Optional[int]:
+        ...
 
     @abstractmethod
-    def keys(self) -> set[str]: ...
+    def keys(self) -> set[str]:
+        ...
 
     @abstractmethod
     def check_integrity(self) -> None:
@@ -62,7 +65,7 @@ class Postgres(SqlClient):
     upsert = "ON CONFLICT (k) DO UPDATE SET v = %s"
 
     def __init__(self, **options: object) -> None:
-        self.connection = psycopg2.connect(**{"connect_timeout": 2, **options})
+        self.connection = psycopg2.connect(connect_timeout=2, **options)
         self.connection.autocommit = True
 
     def check_integrity(self) -> None:

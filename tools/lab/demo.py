@@ -55,7 +55,9 @@ def crash(ledger: Ledger) -> None:
     timeline.show()
     print(f"  The client saw an outage of {resumed - stopped:.2f} s:")
     edges = [stopped, noticed, disk_ready, started, recovered, resumed]
-    for name, begin, end in zip(("detection", "super", "start", "recovery", "switch"), edges, edges[1:]):
+    for name, begin, end in zip(
+        ("detection", "super", "start", "recovery", "switch"), edges, edges[1:]
+    ):
         bar = "#" * max(1, round(40 * (end - begin) / (resumed - stopped)))
         print(f"    {name:<10}{end - begin:6.2f} s  {bar}")
     print(f"  All {rows} acknowledged rows are there.")
@@ -78,7 +80,10 @@ def freeze(ledger: Ledger, pgbench: Pgbench) -> None:
     event = next(e for e in sandbox.history() if e["time_unix_ms"] / 1000 >= timeline.start)
     noticed = timeline.add_speculation(event)[0]
     sign = "answers first" if event["kind"] == "false_alarm" else "writes first"
-    timeline.add(noticed + event["total_ms"] / 1000, f"collapse: the primary {sign}, so the backup is discarded")
+    timeline.add(
+        noticed + event["total_ms"] / 1000,
+        f"collapse: the primary {sign}, so the backup is discarded",
+    )
     stopped, resumed = ledger.longest_gap(timeline.start)
     timeline.add(resumed, "the client's waiting insert is acknowledged")
     timeline.show()

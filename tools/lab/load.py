@@ -50,7 +50,7 @@ class Ledger:
         wait_until("the ledger to get new rows", lambda: len(self.acknowledged) >= goal)
 
     def longest_gap(self, since: float) -> tuple[float, float]:
-        """The times of the two acknowledgements around the longest wait that ended after `since`."""
+        """When the longest wait for an acknowledgement since then began and ended."""
         times = [at for _, at in self.acknowledged]
         gaps = [gap for gap in zip(times, times[1:]) if gap[1] > since]
         return max(gaps, key=lambda gap: gap[1] - gap[0])
@@ -83,7 +83,9 @@ class Pgbench:
 
     def _repeat(self) -> None:
         while not self._stopping.is_set():
-            process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            process = subprocess.Popen(
+                self._command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            )
             while process.poll() is None and not self._stopping.wait(0.1):
                 pass
             process.kill()

@@ -76,10 +76,13 @@ def fault(verb: str, target: str) -> None:
 def partition(node: str, peer: str, directions: tuple[str, ...] = ("input", "output")) -> None:
     """Drops packets between a node, with its containers, and one peer, until reconnect()."""
     rules = {
-        "input": f"chain i {{ type filter hook prerouting priority -400; ip saddr {ADDRESS[peer]} drop; }}",
-        "output": f"chain o {{ type filter hook postrouting priority 400; ip daddr {ADDRESS[peer]} drop; }}",
+        "input": "prerouting priority -400; ip saddr",
+        "output": "postrouting priority 400; ip daddr",
     }
-    chains = "\n".join(rules[direction] for direction in directions)
+    chains = "\n".join(
+        f"chain {way}s {{ type filter hook {rules[way]} {ADDRESS[peer]} drop; }}"
+        for way in directions
+    )
     run("nft", f"table ip partition {{\n{chains}\n}}", on=node)
 
 
@@ -96,7 +99,14 @@ def pids(node: str, pattern: str) -> list[int]:
 
 def spawn(node: str, log: str, *words: object) -> None:
     """Starts a daemon that lives as long as its node."""
-    run("sh", "-c", 'exec setsid --fork "$@" >>"$0" 2>&1', STATE / node / f"{log}.log", *words, on=node)
+    run(
+        "sh",
+        "-c",
+        'exec setsid --fork "$@" >>"$0" 2>&1',
+        STATE / node / f"{log}.log",
+        *words,
+        on=node,
+    )
 
 
 def status(*options: object) -> Json:

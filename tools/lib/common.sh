@@ -55,11 +55,11 @@ for_each() {
 }
 
 # run_in_sandbox SERVICE ARGUMENT...: runs Debian's Python on the control host of a new sandbox,
-# which is gone afterwards. It is not the one that `tools/sandbox up` makes, so both can exist.
-run_in_sandbox() (
+# which goes when the script ends. It is not the one of `tools/sandbox up`, so both can exist.
+run_in_sandbox() {
   export SPECREDS_SANDBOX_DIR=${SPECREDS_SANDBOX_DIR:-/var/tmp/specreds-${0##*/}}
   export PYTHONPATH=$project/tools PYTHONDONTWRITEBYTECODE=1 PYTHONUNBUFFERED=1
-  local sandbox=$project/tools/sandbox
+  sandbox=$project/tools/sandbox
   exec 9>"/run/lock/specreds-$(cksum <<<"$SPECREDS_SANDBOX_DIR" | cut -d' ' -f1)"
   flock --nonblock 9 || die "another run is using $SPECREDS_SANDBOX_DIR"
   "$sandbox" down 9>&- # What a killed run left.
@@ -67,4 +67,4 @@ run_in_sandbox() (
   trap 'exit 130' INT TERM HUP
   "$sandbox" up --service "$1" 9>&- || exit
   "$sandbox" exec -- /usr/bin/python3 "${@:2}" 9>&-
-)
+}

@@ -16,7 +16,7 @@ sandbox_packages=(
 )
 
 test_packages=(
-  clang clang-format clang-tidy dpkg-dev file fio flake8 git libclang-rt-14-dev libgtest-dev
+  black clang clang-format clang-tidy dpkg-dev file fio flake8 git libclang-rt-14-dev libgtest-dev
   librapidcheck-dev man-db mypy prometheus python3-botocore python3-pytest python3-rbd
   qemu-block-extra qemu-utils shellcheck spin
 )

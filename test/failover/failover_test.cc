@@ -1,0 +1,131 @@
+// The state machine, as scripts. simulation/ covers the interleavings; these pin down the policy.
+#include "failover/failover.h"
+
+#include <gtest/gtest.h>
+
+#include "base/error.h"
+#include "base/wait.h"
+#include "monitor/records.h"
+
+namespace specreds::failover {
+namespace {
+
+/// Every action succeeds at once, and probes are answered by the hosts in `answering`.
+class Script : public testing::Test, private Hosts {
+ protected:
+  void SetUp() override { ASSERT_EQ(run_for(1s), "start a, cut a, route a"); }
+
+  /// The transcript, without probes, saves, inspections and routine checks of the route.
+  std::string run_for(Duration length) {
+    std::string transcript;
+    for (const Time end = now + length; now < end; now += 10ms) {
+      for (const Action& action : machine.advance(now)) {
+        const bool routine =
+            action.verb == Verb::kProbe || action.verb == Verb::kSave ||
+            action.verb == Verb::kInspect || action.verb == Verb::kRecord ||
+            (action.verb == Verb::kRoute &&
+             std::exchange(routed, action.instance.serial) == action.instance.serial);
+        if (!routine) {
+          transcript += fmt::format("{}{}{} {}", transcript.empty() ? "" : ", ",
+                                    action.is_final ? "final " : "", name_of(action.verb),
+                                    action.instance.host);
+        }
+        if (action.verb != Verb::kRecord) machine.on_result(now, perform(action));
+      }
+    }
+    return transcript;
+  }
+
+  Result perform(const Action& action) {
+    Result result{action, action.verb != Verb::kProbe || answering.contains(action.instance.host)};
+    if (action.verb == Verb::kSuper) {
+      disk.open_generation = result.generation = action.instance.serial;
+      disk.dirty = primary_writes && !action.is_final;
+    } else if (action.verb == Verb::kPromote || action.verb == Verb::kAbort) {
+      result.promoted = action.verb == Verb::kPromote && !disk.dirty;
+      if (result.promoted) disk.last_promoted = disk.open_generation;
+      disk.open_generation = 0;
+    }
+    result.disk = disk;
+    return result;
+  }
+
+  [[nodiscard]] bool is_up(const std::string& /*host*/) const override { return true; }
+  [[nodiscard]] std::optional<Choice> pick(
+      const std::function<bool(const std::string&)>& acceptable) const override {
+    for (const char* name : {"a", "b"}) {
+      if (acceptable(name)) return Choice{name, name};
+    }
+    return std::nullopt;
+  }
+
+  Time now = Time() + 1h;
+  std::set<std::string> answering{"a"};
+  bool primary_writes = false;
+  DiskView disk{.has_parent = true};
+  std::uint64_t routed = 0;
+  Failover machine{{}, {}, *this, now};
+};
+
+TEST_F(Script, TheFirstMissStartsABackupWhichIsLeftToFinish) {
+  answering = {};
+  EXPECT_EQ(run_for(400ms), "super b, start b");
+  EXPECT_EQ(run_for(10min), "");
+  answering = {"b"};
+  EXPECT_EQ(run_for(1s), "promote b, cut b, release b, route b, remove a");
+  EXPECT_EQ(machine.status().state, "healthy");
+}
+
+TEST_F(Script, RepeatedFalseAlarmsBackOffAndAreForgotten) {
+  auto flap = [&](Duration silence) {
+    answering = {};
+    const std::string during = run_for(silence);
+    answering = {"a"};
+    return during + " / " + run_for(1s);
+  };
+  const std::string false_alarm = "super b, start b / abort b, remove b";
+  for (int free = 0; free < 3; ++free) EXPECT_EQ(flap(500ms), false_alarm);
+  EXPECT_EQ(flap(500ms), " / ");
+  EXPECT_EQ(flap(1500ms), false_alarm);
+  EXPECT_EQ(flap(1500ms), " / ");
+  run_for(1min);
+  EXPECT_EQ(flap(500ms), false_alarm);
+}
+
+TEST_F(Script, RepeatedDirtyAbortsEndInAFinalSpeculation) {
+  answering = {"b"};
+  primary_writes = true;
+  const std::string aborted = "super b, abort b, remove b, ";
+  EXPECT_EQ(run_for(5s),
+            aborted + aborted + aborted +
+                "final super b, start b, promote b, cut b, release b, route b, remove a");
+}
+
+TEST_F(Script, AStalledDiskOutweighsAnAnswer) {
+  machine.on_report(now, {"a", now, {{1, {true, true, false, 5s}}}});
+  EXPECT_EQ(run_for(1s), "super b, start b");
+  machine.on_report(now, {"a", now, {{1, {true, true}}}});
+  EXPECT_EQ(run_for(1s), "abort b, remove b");
+}
+
+TEST_F(Script, OnlyItsOwnEarlierInstancesAreRemoved) {
+  machine.on_report(now, {"b", now, {{2, {true, true}}}});
+  EXPECT_EQ(run_for(1s), "") << "a higher serial is a later leader's";
+}
+
+TEST(Format, ServiceVersion1) {
+  const std::string golden =
+      R"({"version":1,"disk":"rbd/db","last_serial":4,)"
+      R"("primary":{"serial":3,"host":"a","address":"192.0.2.1","port":5432,"generation":2},)"
+      R"("backup":null,"proven":true,"has_served":true,"lineage":2,"paused":false,"maybe_routed":["b"]})";
+  const Placement placement{
+      4, Instance{3, "a", "192.0.2.1", 5432, 2}, std::nullopt, true, true, 2, false, {"b"}};
+  EXPECT_EQ(records::encode({"rbd/db", placement}), golden);
+  EXPECT_EQ(records::decode_service(golden, "db").placement, placement);
+  for (const char* bad : {R"({"version":2})", R"({"version":1})", "{}", "[", ""}) {
+    EXPECT_THROW(records::decode_service(bad, "db"), Error) << bad;
+  }
+}
+
+}  // namespace
+}  // namespace specreds::failover

@@ -1,0 +1,264 @@
+#include "test/simulation/schedule.h"
+
+#include <memory>
+#include <random>
+
+#include <fmt/core.h>
+
+#include "failover/failover.h"
+
+namespace specreds::simulation {
+namespace {
+
+using namespace failover;              // NOLINT(google-build-using-namespace)
+using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace)
+
+constexpr Time kStart = Time() + 1h;
+constexpr Duration kRecoveryLimit = 180s;
+constexpr Duration kTimeout = 1500ms;
+/// What a leader may use of its lease, and when the next one can begin.
+constexpr Duration kLeaseUsable = 1s;
+constexpr Duration kLeaseLength = 2s;
+
+/// One term of one monitor. An earlier one may still be running.
+struct Leader : Hosts {
+  std::unique_ptr<Failover> machine;
+  std::map<std::string, bool> up;
+  bool dead = false;
+  bool fenced = false;
+  Time paused_until;
+  Time lease_until = Time::max();
+  Time alarm = Time::max();
+
+  [[nodiscard]] bool is_up(const std::string& host) const override {
+    return !up.contains(host) || up.at(host);
+  }
+  [[nodiscard]] std::optional<Choice> pick(
+      const std::function<bool(const std::string&)>& acceptable) const override {
+    for (const auto& [name, answers] : up) {
+      if (answers && acceptable(name)) return Choice{name, name};
+    }
+    return std::nullopt;
+  }
+};
+
+class Schedule {
+ public:
+  Schedule(std::uint64_t seed, Sabotage sabotage, bool trace, Counters& counters)
+      : random_(seed), trace_(trace), counters_(counters), world_(sabotage, counters) {
+    world_.now = kStart;
+    for (std::uint64_t n = 2 + below(2); n > 0; --n) world_.hosts[fmt::format("h{}", n)];
+    calm_at_ = kStart + 4s + up_to(10s);
+    loss_percent_ = std::array{0, 3, 15}[below(3)];
+    write_percent_ = std::array{0, 10, 60}[below(3)];
+  }
+
+  void run() {
+    elect();
+    repeat(400ms, [this] { world_.serve(chance(write_percent_), chance(50)); });
+    repeat(1s, [this] { world_.tick(is_stormy() && chance(write_percent_)); });
+    for (std::uint64_t n = 1 + below(6); n > 0; --n)
+      at(kStart + 1s + up_to(calm_at_ - kStart - 1s), [this] { inject(); });
+    repeat(1s, [this] {
+      const Leader& leader = *leaders_.back();
+      if (is_stormy() || pending_faults_ > 0 || leader.dead || leader.lease_until != Time::max())
+        return;
+      if (leader.machine->placement().paused) command(Command::kResume);
+      done_ = leader.machine->status().state == "healthy" && world_.is_tidy() &&
+              world_.serve(true, false);
+    });
+    while (!done_) {
+      auto next = events_.extract(events_.begin());
+      world_.now = next.key();
+      if (world_.now > calm_at_ + kRecoveryLimit) {
+        throw Violation("no progress: it is still " + leaders_.back()->machine->status().state);
+      }
+      next.mapped()();
+    }
+  }
+
+ private:
+  // Not the standard distributions, whose results differ between libraries.
+  std::uint64_t below(std::uint64_t limit) { return random_() % limit; }
+  bool chance(int percent) { return static_cast<int>(below(100)) < percent; }
+  Duration up_to(Time::duration longest) { return Duration(below(longest / 1ms + 1)); }
+  [[nodiscard]] bool is_stormy() const { return world_.now < calm_at_; }
+  Duration latency() { return is_stormy() && chance(loss_percent_) ? up_to(700ms) : up_to(20ms); }
+
+  void at(Time time, std::function<void()> event) { events_.emplace(time, std::move(event)); }
+  void repeat(Duration interval, std::function<void()> event) {
+    at(world_.now + interval / 2 + up_to(interval),
+       [this, interval, event = std::move(event)]() mutable {
+         event();
+         repeat(interval, std::move(event));
+       });
+  }
+  template <class... Args>
+  void note(fmt::format_string<Args...> format, Args&&... args) {
+    if (trace_)
+      fmt::print("{:7} {}\n", (world_.now - kStart) / 1ms,
+                 fmt::format(format, std::forward<Args>(args)...));
+  }
+
+  /// Runs the event on the leader's own thread, whenever that is awake.
+  void deliver(Leader& leader, Time time, std::function<void()> event) {
+    at(time, [this, &leader, event = std::move(event)]() mutable {
+      if (leader.dead) return;
+      if (world_.now < leader.paused_until)
+        return deliver(leader, leader.paused_until, std::move(event));
+      event();
+      advance(leader);
+    });
+  }
+
+  void elect() {
+    if (!leaders_.empty()) leaders_.back()->fenced = true;
+    Leader& leader = *leaders_.emplace_back(std::make_unique<Leader>());
+    note("leader {} begins", leaders_.size());
+    leader.machine =
+        std::make_unique<Failover>(Policy{500ms, 3s, 4s, 2, 1}, world_.saved, leader, world_.now);
+    for (const auto& host : world_.hosts) survey(leader, host.first);
+    advance(leader);
+  }
+
+  void survey(Leader& leader, const std::string& host) {
+    std::optional<HostReport> report;
+    if (world_.hosts[host].answers()) report = world_.survey(host);
+    deliver(leader, world_.now + (report ? latency() : kTimeout), [this, &leader, host, report] {
+      if (report) leader.machine->on_report(world_.now, *report);
+      leader.up[host] = report.has_value();
+      at(world_.now + 1s, [this, &leader, host] { survey(leader, host); });
+    });
+  }
+
+  void advance(Leader& leader) {
+    for (const Action& action : leader.machine->advance(world_.now)) dispatch(leader, action);
+    if (leader.machine->next_wakeup() >= leader.alarm) return;
+    leader.alarm = leader.machine->next_wakeup();
+    deliver(leader, leader.alarm, [&leader, time = leader.alarm] {
+      if (leader.alarm == time) leader.alarm = Time::max();
+    });
+  }
+
+  void dispatch(Leader& leader, const Action& action) {
+    if (action.verb == Verb::kRecord) {
+      ++counters_[action.episode->kind + (action.episode->is_final ? " (final)" : "")];
+      return note("{}: {}", action.episode->kind, action.episode->cause);
+    }
+    const bool on_docker = action.verb == Verb::kStart || action.verb == Verb::kStop ||
+                           action.verb == Verb::kRemove || action.verb == Verb::kRelease;
+    const bool lost = is_stormy() && chance(loss_percent_);
+    const bool refused = action.verb != Verb::kProbe && world_.now >= leader.lease_until;
+    if (refused || lost) {
+      deliver(leader, world_.now + (refused ? 1ms : kTimeout), [this, &leader, action] {
+        leader.machine->on_result(world_.now, {action, false, "timed out"});
+      });
+      if (refused || chance(40)) return;
+    }
+    // Only Docker acts on a request long after its sender gave up, or twice. Ceph keeps a
+    // connection's requests in order, and HAProxy closes an idle one.
+    for (int copies = lost && on_docker ? 2 : 1; copies > 0; --copies) {
+      ++pending_faults_;
+      at(world_.now + (lost && on_docker ? up_to(6s) : latency()), [=, this, &leader] {
+        // A leader may be paused between its check of the lease and its request.
+        at(std::max(world_.now, on_docker || !lost ? leader.paused_until : world_.now),
+           [=, this, &leader] {
+             --pending_faults_;
+             arrive(leader, action, on_docker, lost);
+           });
+      });
+    }
+  }
+
+  void arrive(Leader& leader, const Action& action, bool on_docker, bool lost) {
+    Result result{action, false, "fenced"};
+    if (leader.fenced) ++counters_["requests of a stale leader"];
+    if (!leader.fenced || on_docker || action.verb == Verb::kProbe) {
+      result = world_.perform(action, lost ? 1 + static_cast<int>(below(3)) : 3, up_to(2s));
+    }
+    if (action.verb != Verb::kProbe || !result.ok) {
+      note("{}{} {} on {}: {}{}", leader.fenced ? "stale " : "", name_of(action.verb),
+           action.instance.serial, action.instance.host, result.ok ? "ok" : result.message,
+           lost ? " (reply lost)" : "");
+    }
+    if (lost) return;
+    const bool silent = !action.instance.host.empty() && !result.ok &&
+                        !world_.hosts[action.instance.host].answers();
+    deliver(leader, world_.now + (silent ? kTimeout : latency()),
+            [this, &leader, result = std::move(result)] {
+              leader.machine->on_result(world_.now, result);
+            });
+  }
+
+  void command(Command which) {
+    Leader& leader = *leaders_.back();
+    deliver(leader, world_.now,
+            [this, &leader, which] { leader.machine->on_command(world_.now, which, ""); });
+  }
+
+  /// `undo` runs after a while, and at the latest when the storm is over.
+  void temporarily(std::function<void()> undo) {
+    ++pending_faults_;
+    at(std::min(world_.now + up_to(chance(50) ? 3s : 15s), calm_at_ + 6s),
+       [this, undo = std::move(undo)] {
+         undo();
+         --pending_faults_;
+       });
+  }
+
+  void inject() {
+    auto host = std::next(world_.hosts.begin(), static_cast<long>(below(world_.hosts.size())));
+    const auto& instance = chance(70) ? world_.saved.primary : world_.saved.backup;
+    if (instance) host = world_.hosts.find(instance->host);
+    Host& victim = host->second;
+    const auto kind = below(11);
+    note("fault {} on {}", kind, host->first);
+    if (kind <= 3 && victim.has_disk()) victim.lost_ceph_at = world_.now;
+    auto flip = [&](bool& flag, bool broken) {
+      flag = broken;
+      temporarily([&flag, broken] { flag = !broken; });
+    };
+    if (kind <= 1) {
+      world_.crash(victim);
+      flip(victim.up, false);
+    }
+    if (kind == 2) flip(victim.frozen, true);
+    if (kind == 3) flip(victim.reaches_ceph, false);
+    if (kind == 4) flip(victim.reaches_monitors, false);
+    if (kind == 5) flip(world_.route_works, false);
+    if (kind == 6 && !victim.containers.empty())
+      world_.end_container(victim, victim.containers.rbegin()->second);
+    if (kind == 7) command(static_cast<Command>(below(4)));
+    if (kind >= 8) depose_leader(kind == 8);
+  }
+
+  void depose_leader(bool killed) {
+    Leader& leader = *leaders_.back();
+    if (leader.lease_until != Time::max()) return;
+    leader.lease_until = world_.now + kLeaseUsable;
+    leader.dead = killed;
+    leader.paused_until = world_.now + up_to(killed ? 0s : 8s);
+    at(leader.paused_until + 2s, [&leader] { leader.dead = true; });
+    at(world_.now + kLeaseLength, [this] { elect(); });
+  }
+
+  std::mt19937_64 random_;
+  bool trace_;
+  Counters& counters_;
+  World world_;
+  std::multimap<Time, std::function<void()>> events_;
+  std::vector<std::unique_ptr<Leader>> leaders_;
+  Time calm_at_;
+  int loss_percent_ = 0;
+  int write_percent_ = 0;
+  int pending_faults_ = 0;
+  bool done_ = false;
+};
+
+}  // namespace
+
+void run_schedule(std::uint64_t seed, Sabotage sabotage, bool trace, Counters& counters) {
+  Schedule(seed, sabotage, trace, counters).run();
+}
+
+}  // namespace specreds::simulation

@@ -1,0 +1,273 @@
+#include "test/simulation/world.h"
+
+namespace specreds::simulation {
+namespace {
+
+using failover::Duration;
+using failover::Verb;
+
+constexpr Duration kWatchTimeout{8000};
+
+}  // namespace
+
+int World::send(const auto& request) {
+  cls::Header draft = header_;
+  const int result = cls::apply(draft, request);
+  if (result < 0) return result;
+  // RADOS resends a request whose reply was lost, and a caller repeats one that timed out.
+  const cls::Record once = draft.record;
+  if (cls::apply(draft, request) >= 0 && draft.record != once)
+    throw Violation("a repeat changed the record");
+  header_.record = once;
+  if (sabotage_ == Sabotage::kNoDirtyBit && once.speculation)
+    header_.record.speculation->dirty = false;
+  return result;
+}
+
+void World::fence(const std::string& address) {
+  if (sabotage_ != Sabotage::kNoFence) blocklist_.insert(address);
+}
+
+bool World::super(const failover::Action& action, int steps, failover::Result& result) {
+  const auto& speculation = header_.record.speculation;
+  if (speculation && speculation->sealed) return false;
+  result.generation = header_.record.last_generation + (speculation ? 0 : 1);
+  if (send(cls::Begin{{}, result.generation, 1, action.is_final}) < 0 || steps < 2) return false;
+  fence(speculation->fence_address);
+  return steps > 2 &&
+         send(cls::Seal{{},
+                        result.generation,
+                        speculation->dirty ? std::nullopt : std::optional<std::string>("")}) == 0;
+}
+
+failover::Result World::perform(const failover::Action& action, int steps, Duration recovery) {
+  failover::Result result{action, true};
+  const cls::Record& record = header_.record;
+  switch (action.verb) {
+    case Verb::kSave:
+      saved = *action.placement;
+      break;
+    case Verb::kSuper:
+      result.ok = super(action, steps, result);
+      break;
+    case Verb::kPromote:
+    case Verb::kAbort: {
+      const int outcome =
+          send(cls::Collapse{{}, action.instance.generation, action.verb == Verb::kPromote});
+      result.ok = outcome >= 0 || outcome == -ESTALE;
+      result.promoted = outcome == 1;
+      break;
+    }
+    case Verb::kCleanUp:
+      for (const auto& discarded : std::vector(record.discarded)) {
+        fence(discarded.child_address);
+        overlays_.erase(discarded.generation.number);
+        send(cls::ForgetDiscarded{{}, discarded.generation.number});
+      }
+      break;
+    case Verb::kCut:
+    case Verb::kRoute:
+      result.ok = route_works;
+      if (!route_works || route_ == action.instance.host) break;
+      if (sabotage_ != Sabotage::kRouteBeforeCut) sessions_.clear();
+      route_ = action.verb == Verb::kRoute ? action.instance.host : "";
+      break;
+    case Verb::kInspect:
+    case Verb::kRecord:
+      break;
+    default:
+      result.ok = use_host(action, recovery);
+  }
+  if (!result.ok) result.message = "failed";
+  result.disk = {record.speculation ? record.speculation->generation.number : 0,
+                 record.speculation && record.speculation->dirty,
+                 record.last_promoted,
+                 record.parent.client.session != 0,
+                 !record.discarded.empty(),
+                 !record.unfolded.empty()};
+  return result;
+}
+
+bool World::use_host(const failover::Action& action, Duration recovery) {
+  Host& host = hosts.at(action.instance.host);
+  if (!host.answers()) return false;
+  if (action.verb == Verb::kProbe) return listener(action.instance.host) != nullptr;
+  if (action.verb == Verb::kStart) return start(host, action.instance, recovery);
+  const auto found = host.containers.find(action.instance.serial);
+  if (found == host.containers.end()) return action.verb != Verb::kStop;
+  Container& container = found->second;
+  if (action.verb == Verb::kRelease) {
+    if (container.generation > header_.record.last_promoted)
+      throw Violation("a speculative backup was released");
+    container.held = false;
+    return true;
+  }
+  end_container(host, container);
+  if (container.mapped) return false;  // Its unmount hangs.
+  if (action.verb == Verb::kRemove) host.containers.erase(found);
+  return true;
+}
+
+bool World::start(Host& host, const failover::Instance& instance, Duration recovery) {
+  Container& container = host.containers[instance.serial];
+  if (container.running) return true;
+  for (const auto& other : host.containers) {
+    if (other.second.running) return false;  // The port is taken.
+  }
+  if (!host.has_disk() || container.mapped) return false;
+  const std::string address = new_address();
+  container = {.generation = instance.generation, .client = {connections_, address}};
+  if (instance.generation == 0
+          ? !open_parent(container)
+          : send(cls::AttachChild{{}, instance.generation, container.client}) < 0) {
+    return false;
+  }
+  container.running = container.mapped = true;
+  container.held = instance.generation != 0;
+  container.ready_at = now + recovery;
+  container.memory = read_disk(container.generation);
+  if (container.generation != 0 && !header_.record.unfolded.empty())
+    ++counters_["stacked on a fold"];
+  return write_disk(container, container.memory);
+}
+
+bool World::open_parent(Container& container) {
+  const cls::Parent previous = header_.record.parent;
+  for (const auto& [name, host] : hosts) {
+    for (const auto& [serial, other] : host.containers) {
+      const bool watching = host.has_disk() || now < host.lost_ceph_at + kWatchTimeout;
+      if (other.mapped && other.client.session == previous.client.session && watching) return false;
+    }
+  }
+  if (previous.client.session != 0 && now < watch_expires_) return false;
+  if (previous.may_write) fence(previous.client.address);
+  const int result = send(cls::AttachParent{{}, container.client, false, previous});
+  container.writing = result == 1;
+  return result >= 0;
+}
+
+/// False if the container has lost its disk, and its host has killed it.
+bool World::attach(Container& container, bool must_write) {
+  if (blocklist_.contains(container.client.address)) {
+    container.client.address = new_address();
+    container.writing = false;
+  }
+  const cls::Record& record = header_.record;
+  if (container.generation != 0 && record.speculation &&
+      record.speculation->child == container.client)
+    return true;
+  if (container.writing && must_write) return true;  // Nothing has told it to ask.
+  if (record.parent.client.session == container.client.session) {
+    container.generation = 0;
+    if (container.writing) return true;
+    const int result = send(cls::AttachParent{{}, container.client, must_write});
+    container.writing = result == 1;
+    if (result >= 0) return true;
+  }
+  container.running = container.mapped = false;
+  ++counters_["killed by their own host"];
+  return false;
+}
+
+bool World::write_disk(Container& container, std::uint64_t value) {
+  if (!attach(container, true)) return false;
+  std::uint64_t* target = &base_;
+  for (const auto& generation : header_.record.unfolded) {
+    if (overlays_.contains(generation.number)) target = &overlays_[generation.number];
+  }
+  (container.generation != 0 ? overlays_[container.generation] : *target) = value;
+  return true;
+}
+
+std::uint64_t World::read_disk(std::uint64_t own_generation) const {
+  std::uint64_t value = base_;
+  for (const auto& generation : header_.record.unfolded) {
+    if (overlays_.contains(generation.number)) value = overlays_.at(generation.number);
+  }
+  return overlays_.contains(own_generation) ? overlays_.at(own_generation) : value;
+}
+
+Container* World::listener(const std::string& host) {
+  for (auto& [serial, container] : hosts.at(host).containers) {
+    if (container.running && now >= container.ready_at) return &container;
+  }
+  return nullptr;
+}
+
+bool World::serve(bool writing, bool reuse_session) {
+  std::erase_if(sessions_, [&](const auto& session) {
+    const auto& containers = hosts.at(session.first).containers;
+    return !containers.contains(session.second) || !containers.at(session.second).running;
+  });
+  const std::string name = reuse_session && !sessions_.empty() ? sessions_.begin()->first : route_;
+  // The hold is no help here: in the worst case, the route has the monitor's address.
+  Container* container = name.empty() ? nullptr : listener(name);
+  if (container == nullptr || hosts[name].frozen) return false;
+  for (const auto& entry : hosts[name].containers) {
+    if (&entry.second == container) sessions_.emplace(name, entry.first);
+  }
+  if (writing && (!hosts[name].has_disk() || !write_disk(*container, acknowledged_ + 1)))
+    return false;
+  if (container->memory != acknowledged_)
+    throw Violation(writing ? "an acknowledged write was lost" : "a read was stale");
+  if (writing) container->memory = ++acknowledged_;
+  return true;
+}
+
+void World::tick(bool background_writes) {
+  for (auto& [name, host] : hosts) {
+    for (auto& [serial, container] : host.containers) {
+      if (!host.has_disk() || !container.mapped || !attach(container, false)) continue;
+      if (!container.running) end_container(host, container);
+      if (container.running && background_writes) write_disk(container, container.memory);
+      const auto& unfolded = header_.record.unfolded;
+      if (!container.mapped || !container.writing || unfolded.empty() || background_writes)
+        continue;
+      base_ = read_disk(0);
+      for (const auto& generation : unfolded) overlays_.erase(generation.number);
+      send(cls::ReportFold{{}, container.client.session, {}, unfolded.back().number});
+    }
+  }
+}
+
+void World::end_container(Host& host, Container& container) {
+  container.running = false;
+  if (!container.mapped || !host.has_disk() || !write_disk(container, container.memory)) return;
+  container.mapped = false;
+  if (container.generation != 0)
+    send(cls::ReleaseChild{{}, container.generation, container.client.session});
+  send(cls::ReleaseParent{{}, container.client.session});
+}
+
+void World::crash(Host& host) {
+  host.up = false;
+  for (auto& [serial, container] : host.containers) {
+    if (container.mapped && container.client.session == header_.record.parent.client.session) {
+      watch_expires_ = now + kWatchTimeout;
+    }
+    container.running = container.mapped = container.held = false;
+  }
+}
+
+failover::HostReport World::survey(const std::string& name) const {
+  const Host& host = hosts.at(name);
+  failover::HostReport report{name, now};
+  for (const auto& [serial, container] : host.containers) {
+    const auto stalled =
+        container.mapped && !host.has_disk() ? now - host.lost_ceph_at : Duration(0);
+    report.instances[serial] = {container.running, container.mapped, container.held,
+                                std::chrono::duration_cast<Duration>(stalled)};
+  }
+  return report;
+}
+
+bool World::is_tidy() const {
+  std::size_t containers = 0;
+  for (const auto& [name, host] : hosts) {
+    for (const auto& entry : host.containers) containers += entry.second.held ? 2 : 1;
+  }
+  const cls::Record& record = header_.record;
+  return containers == 1 && !record.speculation && record.discarded.empty() && overlays_.empty();
+}
+
+}  // namespace specreds::simulation

@@ -1,0 +1,94 @@
+"""The campaign's faults. Each is a context: it breaks something, and mends it on leaving."""
+
+import os
+import random
+import signal
+from contextlib import AbstractContextManager, contextmanager
+from typing import Callable, Iterator
+
+from . import sandbox
+from .sandbox import HOSTS, MONITORS
+
+Fault = AbstractContextManager[None]
+
+
+@contextmanager
+def node_fault(verb: str, node: str) -> Iterator[None]:
+    sandbox.fault(verb, node)
+    yield
+    sandbox.fault({"crash": "restart", "freeze": "thaw", "cut": "heal"}[verb], node)
+
+
+@contextmanager
+def partitioned(node: str, peers: tuple[str, ...], directions: tuple[str, ...]) -> Iterator[None]:
+    for peer in peers:
+        sandbox.partition(node, peer, directions)
+    yield
+    sandbox.reconnect(node)
+
+
+@contextmanager
+def killed(node: str, log: str, *command: str) -> Iterator[None]:
+    pattern = "^" + " ".join(command)
+    for pid in sandbox.pids(node, pattern):
+        os.kill(pid, signal.SIGKILL)
+    yield
+    sandbox.wait_until(f"the end of {command}", lambda: not sandbox.pids(node, pattern))
+    sandbox.spawn(node, log, *command)
+
+
+def _directions(dice: random.Random) -> tuple[str, ...]:
+    return dice.choice([("input", "output"), ("input",), ("output",)])
+
+
+def _other_host(dice: random.Random, primary: str) -> str:
+    # The lowest is the one that a backup is most likely to be on.
+    others = [host for host in HOSTS if host != primary]
+    return dice.choice([others[0], *others])
+
+
+def _leader() -> str:
+    return str(sandbox.status()["leader"] or MONITORS[0])
+
+
+def _ceph_daemon(kind: str, name: str) -> Fault:
+    return killed("storage", "daemons", f"ceph-{kind}", "--foreground", "--id", name)
+
+
+Maker = Callable[[random.Random, str], Fault]
+
+#: One of these hits the primary's host in every round. The numbers are weights.
+OF_THE_PRIMARY: dict[str, tuple[int, Maker]] = {
+    "crash": (4, lambda dice, host: node_fault("crash", host)),
+    "freeze": (5, lambda dice, host: node_fault("freeze", host)),
+    "cut": (3, lambda dice, host: node_fault("cut", host)),
+    "partition from Ceph": (
+        1,
+        lambda dice, host: partitioned(host, ("storage",), _directions(dice)),
+    ),
+    "partition from the monitors": (
+        5,
+        lambda dice, host: partitioned(host, MONITORS, _directions(dice)),
+    ),
+    "partition from Ceph and the monitors": (
+        2,
+        lambda dice, host: partitioned(host, ("storage", *MONITORS), _directions(dice)),
+    ),
+    "partition from clients and the monitors": (
+        2,
+        lambda dice, host: partitioned(host, ("control", *MONITORS), _directions(dice)),
+    ),
+}
+
+#: These overlap it in some rounds.
+MEANWHILE: dict[str, Maker] = {
+    "crash of another host": lambda dice, host: node_fault("crash", _other_host(dice, host)),
+    "monitor kill": lambda dice, host: node_fault("crash", _leader()),
+    "monitor pause": lambda dice, host: node_fault("freeze", _leader()),
+    "driver kill": lambda dice, host: killed(
+        _other_host(dice, host), "driver", "specreds", "volume-driver", "--id", "specreds"
+    ),
+    "OSD restart": lambda dice, host: _ceph_daemon("osd", dice.choice("012")),
+    "Ceph monitor restart": lambda dice, host: _ceph_daemon("mon", "a"),
+    "full pool": lambda dice, host: sandbox.full_pool(),
+}
