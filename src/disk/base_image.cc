@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "disk/fence.h"
+#include "disk/operate.h"
 
 namespace specreds {
 namespace {
@@ -100,16 +101,39 @@ void BaseImage::read(std::uint64_t offset, std::uint32_t length, char* target, D
   });
 }
 
+/// When a fence bounces its update of the object map, librbd tries to mark the map invalid in the
+/// header, and writes the data even if that bounces too. An OSD that has not heard of the fence
+/// would take the write, and the next holder of the lock would read it as a hole. So the first
+/// write to each object counts only once the header has answered after it.
+Done BaseImage::confirming_object_map(std::uint64_t offset, bool may_remove, Done done) {
+  if (!info_.has_object_map) return done;
+  const std::uint64_t object = info_.geometry.span_of_image(offset, 1).object;
+  if (may_remove) in_object_map_.subtract(object);
+  if (boost::icl::contains(in_object_map_, object)) return done;
+  return [this, object, may_remove, done = std::move(done)](int written) {
+    if (written < 0) return done(written);
+    librados::ObjectReadOperation operation;
+    operation.assert_exists();
+    operate(connection_.pool(), info_.header_object(), operation, 0, sequencer_,
+            [=, this](int result) {
+              if (result == 0 && !may_remove) in_object_map_.add(object);
+              done(result);
+            });
+  };
+}
+
 void BaseImage::write(std::uint64_t offset, ceph::bufferlist data, Done done) {
-  start({sequencer_, std::move(done)}, [&](Call& /*call*/, Completion* completion) {
-    return image_.aio_write(offset, data.length(), data, completion);
-  });
+  start({sequencer_, confirming_object_map(offset, false, std::move(done))},
+        [&](Call& /*call*/, Completion* completion) {
+          return image_.aio_write(offset, data.length(), data, completion);
+        });
 }
 
 void BaseImage::zero(std::uint64_t offset, std::uint32_t length, Done done) {
-  start({sequencer_, std::move(done)}, [&](Call& /*call*/, Completion* completion) {
-    return image_.aio_write_zeroes(offset, length, completion, 0, 0);
-  });
+  start({sequencer_, confirming_object_map(offset, true, std::move(done))},
+        [&](Call& /*call*/, Completion* completion) {
+          return image_.aio_write_zeroes(offset, length, completion, 0, 0);
+        });
 }
 
 }  // namespace specreds

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "disk/connection.h"
+#include "disk/object_set.h"
 #include "disk/sequencer.h"
 
 namespace specreds {
@@ -31,19 +32,21 @@ class BaseImage : private librbd::UpdateWatchCtx {
   /// Releases the lock and the watch. No I/O may be in flight.
   void close();
 
-  // For tasks. `done` runs as a later task.
+  // For tasks. `done` runs as a later task. Each range is within one object.
   void read(std::uint64_t offset, std::uint32_t length, char* target, Done done);
   void write(std::uint64_t offset, ceph::bufferlist data, Done done);
   void zero(std::uint64_t offset, std::uint32_t length, Done done);
 
  private:
   void handle_notify() override { on_change_(); }
+  Done confirming_object_map(std::uint64_t offset, bool may_remove, Done done);
 
   Connection& connection_;
   Sequencer& sequencer_;
   std::function<void()> on_change_;
   librbd::Image image_;
   ImageInfo info_;
+  ObjectSet in_object_map_;
   std::uint64_t update_watch_ = 0;
   bool open_ = true;
 };

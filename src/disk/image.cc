@@ -48,6 +48,7 @@ ImageInfo describe(librbd::Image& image, const ImageSpec& spec) {
   if (info.geometry.stripe_count == 1) info.geometry.stripe_unit_bytes = info.geometry.object_bytes;
   info.size_bytes = stat.size;
   info.has_exclusive_lock = (features_of(image, spec) & RBD_FEATURE_EXCLUSIVE_LOCK) != 0;
+  info.has_object_map = (features_of(image, spec) & RBD_FEATURE_OBJECT_MAP) != 0;
   return info;
 }
 

@@ -32,6 +32,7 @@ struct ImageInfo {
   Geometry geometry;
   std::uint64_t size_bytes = 0;
   bool has_exclusive_lock = false;
+  bool has_object_map = false;
 
   [[nodiscard]] std::string header_object() const { return "rbd_header." + id; }
 };

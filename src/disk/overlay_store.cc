@@ -2,26 +2,11 @@
 
 #include "base/log.h"
 #include "cls_specreds/client.h"
+#include "disk/operate.h"
 #include "disk/overlay_names.h"
 
 namespace specreds {
 namespace {
-
-struct Call {
-  Sequencer& sequencer;
-  Done done;
-  librados::AioCompletion* completion = nullptr;
-};
-
-void finish(Call* call, int result) {
-  call->completion->release();
-  call->sequencer.run([call, result] { std::unique_ptr<Call>(call)->done(std::min(result, 0)); });
-}
-
-void on_complete(librados::completion_t /*handle*/, void* argument) {
-  auto* call = static_cast<Call*>(argument);
-  finish(call, call->completion->get_return_value());
-}
 
 int parse_extents(const ceph::bufferlist& bytes, cls::ExtentMap& extents) {
   try {
@@ -41,18 +26,10 @@ OverlayStore::OverlayStore(Connection& connection, ImageInfo info, Sequencer& se
 
 template <class Operation>
 void OverlayStore::send(OverlayId id, Operation& operation, int flags, Done done) {
-  auto* call = new Call{sequencer_, std::move(done)};
-  call->completion = librados::Rados::aio_create_completion(call, on_complete);
-  // The key is state of the IoCtx. Tasks run one at a time, and aio_operate copies it.
+  // The key is state of the IoCtx. Tasks run one at a time, and each operation copies it.
   pool_.locator_set_key(data_object_name(info_, id.object));
-  const std::string name = overlay_name(info_, id.generation, id.object);
-  int result = 0;
-  if constexpr (std::same_as<Operation, librados::ObjectReadOperation>) {
-    result = pool_.aio_operate(name, call->completion, &operation, flags, nullptr);
-  } else {
-    result = pool_.aio_operate(name, call->completion, &operation, flags);
-  }
-  if (result < 0) finish(call, result);
+  operate(pool_, overlay_name(info_, id.generation, id.object), operation, flags, sequencer_,
+          std::move(done));
 }
 
 void OverlayStore::load(OverlayId id, cls::ExtentMap& extents, Done done) {

@@ -62,7 +62,7 @@ void Failover::steer_speculation() {
   if (stage_ == Stage::kSuper || stage_ == Stage::kRace) {
     if (placement_.paused) {
       abort_speculation("aborted", "paused");
-    } else if (placement_.primary && !request_ && primary_failure().empty()) {
+    } else if (placement_.primary && !is_final_ && primary_failure().empty()) {
       false_alarms_.hit(now_);
       abort_speculation("false_alarm", episode_->cause);
     }
@@ -99,8 +99,8 @@ void Failover::tend_primary() {
     // It may be initialising or recovering, for any length of time.
     std::string trouble = primary_.start_error;
     if (primary_.ended) trouble = "its container ended";
-    if (primary_.stalled && pick_host(true)) trouble = "its disk is not answering";
-    if (!hosts_.is_up(host) && pick_host(true)) trouble = "its host is not answering";
+    if (primary_.stalled && pick_host(false)) trouble = "its disk is not answering";
+    if (!hosts_.is_up(host) && pick_host(false)) trouble = "its host is not answering";
     if (trouble.empty()) return;
     last_start_failure_ = "the start on " + host + " failed: " + trouble;
     ++failed_parents_;

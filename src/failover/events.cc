@@ -157,9 +157,11 @@ void Failover::on_route(const Result& result) {
     return;
   }
   exposure_changed_ = now_;
+  // With a complaint, some of the route may still lead elsewhere.
+  if (result.action.verb != Verb::kRelease && result.message.empty())
+    placement_.maybe_routed.clear();
   if (result.action.verb == Verb::kCut) {
     exposure_ = Exposure::kCut;
-    placement_.maybe_routed.clear();
   } else if (result.action.verb == Verb::kRelease) {
     exposure_ = Exposure::kReleased;
   } else if (exposure_ >= Exposure::kReleased) {

@@ -44,6 +44,8 @@ bool collapse(Superposition& disk, std::uint64_t generation, bool promote) {
   try {
     return disk.collapse(generation, promote) == Outcome::kPromoted;
   } catch (const Error& error) {
+    // Someone has evicted the backup from the child, so it can never be promoted.
+    if (error.code() == EINPROGRESS && promote) return collapse(disk, generation, false);
     // Either way, that generation's child does not have the disk.
     if (error.code() == ESTALE || disk.state().last_generation < generation) return false;
     throw;
@@ -85,7 +87,7 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
             {{service_.name, records::encode({service_.disk.str(), *action.placement})}});
         break;
       case Verb::kCut:
-        route_->cut(endpoint);
+        result.message = route_->cut(endpoint);
         break;
       case Verb::kRoute:
         result.message = route_->point(endpoint);

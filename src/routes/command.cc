@@ -12,7 +12,10 @@ class CommandRoute : public Route {
   CommandRoute(std::vector<std::string> arguments, LeaseCheck lease)
       : arguments_(std::move(arguments)), lease_(std::move(lease)) {}
 
-  void cut(const Endpoint& primary) override { call("cut", primary); }
+  std::string cut(const Endpoint& primary) override {
+    call("cut", primary);
+    return "";
+  }
   std::string point(const Endpoint& primary) override {
     call("route", primary);
     return "";

@@ -17,7 +17,7 @@ class Ec2Route : public Route {
       : config_(std::move(config)), ec2_(std::move(ec2)), lease_(std::move(lease)) {}
 
   /// The only way to take the address from the old primary is to give it to the new one.
-  void cut(const Endpoint& primary) override { point(primary); }
+  std::string cut(const Endpoint& primary) override { return point(primary); }
 
   std::string point(const Endpoint& primary) override {
     Ec2Interface interface = ec2_->primary_interface(primary.ec2_instance);

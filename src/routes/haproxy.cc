@@ -106,7 +106,8 @@ class HaproxyRoute : public Route {
   HaproxyRoute(RouteConfig config, LeaseCheck lease)
       : config_(std::move(config)), lease_(std::move(lease)) {}
 
-  void cut(const Endpoint& primary) override {
+  std::string cut(const Endpoint& primary) override {
+    std::string complaint;
     if (std::exchange(cutting_for_, primary.serial) != primary.serial)
       cutting_since_ = Clock::now();
     const bool out_of_patience =
@@ -115,8 +116,11 @@ class HaproxyRoute : public Route {
            one.cut({primary.address, primary.port});
          })) {
       // One that is not running has no sessions, and starts with its server disabled.
-      if (error.code() != ECONNREFUSED && !out_of_patience) throw error;
+      if (error.code() == ECONNREFUSED) continue;
+      if (!out_of_patience) throw Error(error);
+      complaint = error.what();
     }
+    return complaint;
   }
 
   std::string point(const Endpoint& primary) override {

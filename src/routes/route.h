@@ -39,8 +39,9 @@ class Route {
  public:
   virtual ~Route() = default;
 
-  /// Returns once no client can reach any instance other than `primary`.
-  virtual void cut(const Endpoint& primary) = 0;
+  /// Returns once no client can reach any instance other than `primary`. The result is a
+  /// complaint if it has given up on part of the route.
+  virtual std::string cut(const Endpoint& primary) = 0;
   /// Returns once clients reach `primary`, and changes nothing if they already do. The result is a
   /// complaint if only some of them do.
   virtual std::string point(const Endpoint& primary) = 0;

@@ -15,6 +15,7 @@
 #include "hosts/driver_protocol.h"
 #include "volume/filesystem.h"
 #include "volume/hold.h"
+#include "volume/neighbours.h"
 
 namespace specreds {
 namespace {
@@ -170,6 +171,7 @@ void Volumes::attach(const std::string& name) {
                    "cannot set the owner of {}", name);
     }
     holding.get();
+    forget_container_neighbours();
     log::info(name, "mounted the {} of {} from {}", mapped.phase, image.str(), mapped.device);
   } catch (...) {
     if (holding.valid()) holding.wait();
@@ -179,6 +181,7 @@ void Volumes::attach(const std::string& name) {
 }
 
 void Volumes::detach(const std::string& name) {
+  if (fs::exists(users_path(name))) forget_container_neighbours();
   unmount_filesystem(directory_of(name));
   if (const auto mapped = mapping(name)) {
     unmap_disk(*mapped);

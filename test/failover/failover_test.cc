@@ -101,6 +101,23 @@ TEST_F(Script, RepeatedDirtyAbortsEndInAFinalSpeculation) {
                 "final super b, start b, promote b, cut b, release b, route b, remove a");
 }
 
+TEST_F(Script, AFinalSpeculationIsNoFalseAlarm) {
+  EXPECT_EQ(machine.on_command(now, Command::kFailover, ""), "");
+  EXPECT_EQ(run_for(2s), "final super b, start b")
+      << "though the primary still answers from memory";
+}
+
+TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
+  EXPECT_EQ(machine.on_command(now, Command::kSwitchover, "b"), "");
+  disk.has_parent = false;
+  EXPECT_EQ(run_for(100ms), "stop a");
+  machine.on_report(now, {"a", now});
+  EXPECT_EQ(run_for(1s), "remove a, start b");
+  machine.on_report(now, {"b", now, {{2, {true, true, false, 5s}}}});
+  disk.has_parent = true;
+  EXPECT_EQ(run_for(1s), "remove b, start a, cut a, route a");
+}
+
 TEST_F(Script, AStalledDiskOutweighsAnAnswer) {
   machine.on_report(now, {"a", now, {{1, {true, true, false, 5s}}}});
   EXPECT_EQ(run_for(1s), "super b, start b");

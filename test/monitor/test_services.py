@@ -170,6 +170,18 @@ def test_a_backup_is_silent_and_unreachable_until_it_is_promoted(deployment):
     assert "specreds" not in run("nft", "list", "tables", on=backup["primary"])
 
 
+def test_an_instance_that_inherits_an_ip_address_is_not_hidden_by_the_arp_cache(deployment):
+    del deployment.config["host"][1:]
+    deployment.add_service()
+    deployment.add_service()  # It keeps the bridge up, and with it the cache.
+    status = deployment.start()
+    old = deployment.docker(status, "inspect", "--format={{.NetworkSettings.MacAddress}}")
+    assert old in run("cat", "/proc/net/arp", on="host1")
+    run("specreds", "pause", status["name"], *deployment.options)
+    deployment.docker(status, "rm", "--force")
+    assert old not in run("cat", "/proc/net/arp", on="host1")
+
+
 def test_the_container_gets_its_settings(deployment):
     (deployment.directory / "secret").write_bytes(b"\xef\xbb\xbfs3cr$t 'x'\r\n")
     service = deployment.add_service(

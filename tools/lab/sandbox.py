@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Callable, Iterator, Optional, TypeVar
@@ -125,7 +126,7 @@ def history(*options: object) -> list[Json]:
     return events
 
 
-def wait_for_state(state: str, *options: object, after: int = 0, seconds: float = 120) -> Json:
+def wait_for_state(state: str, *options: object, after: int = -1, seconds: float = 120) -> Json:
     """With `after`, the primary must also be a later instance than the one with that serial."""
 
     def reached() -> Optional[Json]:
@@ -177,8 +178,17 @@ def settle(*options: object) -> Json:
 
 
 def set_full(full: bool) -> None:
-    """Lowers the bar until the OSDs count as full, or puts it back."""
-    run("ceph", "osd", "set-full-ratio", 0.0001 if full else 0.95)
+    """Lowers the bars until the OSDs count as full, or puts them back."""
+    ratios = {"full": 0.95, "backfillfull": 0.9, "nearfull": 0.85}
+    with ThreadPoolExecutor() as threads:
+        for changed in [
+            threads.submit(run, "ceph", "osd", f"set-{name}-ratio", 0.0001 if full else usual)
+            for name, usual in ratios.items()
+        ]:
+            changed.result()
+    wait_until(
+        "the pool's flag", lambda: (",full" in run("ceph", "osd", "pool", "ls", "detail")) == full
+    )
 
 
 @contextmanager

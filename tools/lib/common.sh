@@ -32,6 +32,17 @@ configure() {
   cmake -S "$project" -B "$build" --log-level=WARNING "${generator[@]}" "$@" >/dev/null
 }
 
+# Prints the path of a file for clang's -ivfsoverlay. As C++20, clang 14 finds one comparison in
+# Ceph's buffer.h ambiguous, so it gets a copy in which that is spelt out.
+clang_overlay() {
+  local header=/usr/include/rados/buffer.h copy=$build/clang/buffer.h
+  mkdir -p "$build/clang"
+  sed 's/it == end() ?/it.operator==(end()) ?/' "$header" >"$copy"
+  printf '{"version": 0, "use-external-names": false, "roots": [%s]}' \
+    "{\"type\": \"file\", \"name\": \"$header\", \"external-contents\": \"$copy\"}" >"$copy.json"
+  echo "$copy.json"
+}
+
 quietly() { "$@" >/dev/null 2>&1; }
 
 not() { ! "$@"; }
