@@ -119,6 +119,7 @@ int in_background(rbd_completion_t handle, std::function<int()> work) {
 
 using namespace specreds::patch;  // NOLINT(google-build-using-namespace)
 
+// NOLINTBEGIN(bugprone-macro-parentheses): `name` is a parameter's.
 #define DEFINE_OPEN(suffix, by, mode, name)                                             \
   int rbd_##suffix(rados_ioctx_t io, const char* name, rbd_image_t* image,              \
                    const char* snap_name) {                                             \
@@ -130,6 +131,7 @@ using namespace specreds::patch;  // NOLINT(google-build-using-namespace)
       return open_image(request, image);                                                \
     });                                                                                 \
   }
+// NOLINTEND(bugprone-macro-parentheses)
 
 DEFINE_OPEN(open, By::kName, Mode::kReadWrite, name)
 DEFINE_OPEN(open_by_id, By::kId, Mode::kReadWrite, id)

@@ -49,7 +49,7 @@ class Report {
 };
 
 void examine_caps(Report& report, const Cluster& cluster, Store& store, const ImageSpec& group) {
-  const std::string user = cluster.user();
+  const std::string& user = cluster.user();
   const std::string fix =
       fmt::format("ceph auth caps {} mon 'profile rbd, {}' osd 'profile rbd pool={}'", user,
                   kUnfenceCap, group.pool);

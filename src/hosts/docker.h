@@ -6,6 +6,7 @@
 #include <mutex>
 #include <optional>
 #include <string>
+#include <tuple>
 #include <vector>
 
 #include "net/http.h"
@@ -40,7 +41,10 @@ struct InstanceName {
   [[nodiscard]] std::string str() const;
   /// Locally administered. The volume driver knows the container's packets by it.
   [[nodiscard]] std::string mac_address() const;
-  auto operator<=>(const InstanceName&) const = default;
+  bool operator==(const InstanceName&) const = default;
+  bool operator<(const InstanceName& other) const {
+    return std::tie(service, serial) < std::tie(other.service, other.serial);
+  }
 };
 
 struct InstanceState {

@@ -190,3 +190,14 @@ def test_a_server_that_refuses_the_probe_is_not_failed_over(before):
         log.read_text() for log in sandbox.STATE.glob("*/[md]*r.log")
     )
     assert os.environ["PGPASSWORD"] not in everything
+
+
+def test_the_other_monitor_takes_over_and_fails_over(before, ledger):
+    leader = sandbox.status()["leader"]
+    fault("crash", "monitor")
+    fault("crash", before["primary"])
+    wait_for_state("healthy", after=before["serial"])
+    assert sandbox.status()["leader"] != leader
+    fault("restart", "monitor")
+    fault("restart", before["primary"])
+    assert sandbox.pids(leader, "^specreds monitor")
