@@ -1,11 +1,12 @@
 #include <algorithm>
+#include <set>
 
 #include "failover/failover.h"
 
 namespace specreds::failover {
 namespace {
 
-constexpr Duration kAvoidHostFor{30'000};
+constexpr Duration kAvoidHostFor{600'000};
 /// For the host to report that a stopped primary has let go of the disk.
 constexpr Duration kWaitAfterStop{3000};
 /// For earlier instances to be removed before a parent opens.
@@ -211,8 +212,11 @@ void Failover::drop_backup() {
 
 void Failover::blame(const std::string& host) {
   std::erase_if(avoid_until_, [&](const auto& entry) { return entry.second <= now_; });
+  const bool failed_before = avoid_until_.contains(host);
   avoid_until_[host] = now_ + kAvoidHostFor;
   if (host == preferred_host_) preferred_host_.clear();
+  // One broken host is no reason to wait before trying another.
+  if (!failed_before) return;
   failed_starts_.hit(now_);
   quiet_until_ = now_ + failed_starts_.delay(now_);
 }
@@ -236,13 +240,17 @@ std::optional<Hosts::Choice> Failover::pick_host(bool for_backup) const {
         [&](const std::string& host) { return wanted(host) && is_free(host, for_backup); });
   };
   auto choice = pick([&](const std::string& host) { return host == preferred_host_; });
-  if (!choice) {
+  // First the hosts on which no start has failed lately, then the others in the order that they
+  // did.
+  std::set<Time> limits{now_};
+  for (const auto& entry : avoid_until_) limits.insert(std::max(entry.second, now_));
+  for (auto limit = limits.begin(); !choice && limit != limits.end(); ++limit) {
     choice = pick([&](const std::string& host) {
       const auto avoided = avoid_until_.find(host);
-      return avoided == avoid_until_.end() || avoided->second <= now_;
+      return avoided == avoid_until_.end() || avoided->second <= *limit;
     });
   }
-  return choice ? choice : pick([](const std::string& /*host*/) { return true; });
+  return choice;
 }
 
 void Failover::begin_episode(const char* kind, const std::string& cause) {

@@ -38,6 +38,7 @@ class Script : public testing::Test, private Hosts {
 
   Result perform(const Action& action) {
     Result result{action, action.verb != Verb::kProbe || answering.contains(action.instance.host)};
+    if (action.verb == Verb::kStart) result.ok = !cannot_start.contains(action.instance.host);
     if (action.verb == Verb::kSuper) {
       disk.open_generation = result.generation = action.instance.serial;
       disk.dirty = primary_writes && !action.is_final;
@@ -53,7 +54,7 @@ class Script : public testing::Test, private Hosts {
   [[nodiscard]] bool is_up(const std::string& /*host*/) const override { return true; }
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable) const override {
-    for (const char* name : {"a", "b"}) {
+    for (const char* name : hosts) {
       if (acceptable(name)) return Choice{name, name};
     }
     return std::nullopt;
@@ -61,6 +62,8 @@ class Script : public testing::Test, private Hosts {
 
   Time now = Time() + 1h;
   std::set<std::string> answering{"a"};
+  std::vector<const char*> hosts{"a", "b"};
+  std::set<std::string> cannot_start;
   bool primary_writes = false;
   DiskView disk{.has_parent = true};
   std::uint64_t routed = 0;
@@ -99,6 +102,16 @@ TEST_F(Script, RepeatedDirtyAbortsEndInAFinalSpeculation) {
   EXPECT_EQ(run_for(5s),
             aborted + aborted + aborted +
                 "final super b, start b, promote b, cut b, release b, route b, remove a");
+}
+
+TEST_F(Script, AHostThatCannotStartAnythingDoesNotKeepTheOthersFromTrying) {
+  hosts = {"a", "b", "c"};
+  answering = {"c"};
+  cannot_start = {"b", "c"};
+  run_for(5min);
+  cannot_start = {"b"};
+  run_for(70s);
+  EXPECT_EQ(machine.status().primary, "c");
 }
 
 TEST_F(Script, AFinalSpeculationIsNoFalseAlarm) {

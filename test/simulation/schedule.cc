@@ -48,6 +48,8 @@ class Schedule {
       : random_(seed), trace_(trace), counters_(counters), world_(sabotage, counters) {
     world_.now = kStart;
     for (std::uint64_t n = 2 + below(2); n > 0; --n) world_.hosts[fmt::format("h{}", n)];
+    if (world_.hosts.size() == 3 && chance(30))
+      world_.hosts[chance(50) ? "h1" : "h2"].can_start = false;
     calm_at_ = kStart + 4s + up_to(10s);
     loss_percent_ = std::array{0, 3, 15}[below(3)];
     write_percent_ = std::array{0, 10, 60}[below(3)];

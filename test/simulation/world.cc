@@ -114,7 +114,7 @@ bool World::start(Host& host, const failover::Instance& instance, Duration recov
   for (const auto& other : host.containers) {
     if (other.second.running) return false;  // The port is taken.
   }
-  if (!host.has_disk() || container.mapped) return false;
+  if (!host.has_disk() || !host.can_start || container.mapped) return false;
   const std::string address = new_address();
   container = {.generation = instance.generation, .client = {connections_, address}};
   if (instance.generation == 0

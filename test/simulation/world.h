@@ -37,6 +37,7 @@ struct Host {
   bool frozen = false;
   bool reaches_monitors = true;
   bool reaches_ceph = true;
+  bool can_start = true;  ///< If not, it answers, and is broken for good.
   failover::Time lost_ceph_at;
   std::map<std::uint64_t, Container> containers;
 

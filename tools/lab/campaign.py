@@ -68,7 +68,7 @@ def play_round(dice: random.Random, faults: Counter[str], side_faults: list[str]
     [name] = dice.choices(
         list(nemesis.OF_THE_PRIMARY), [weight for weight, _ in nemesis.OF_THE_PRIMARY.values()]
     )
-    brief = name != "crash" and dice.random() < 0.6
+    brief = name != "crash" and dice.random() < 0.75
     side = side_faults.pop() if dice.random() < 0.2 else None
     faults.update([name, side] if side else [name])
     print(

@@ -42,6 +42,7 @@ root = "$dir/containerd"
 disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]
 EOF
   on "$host" mount -t tmpfs tmpfs /etc/docker
+  rm -f "$dir/docker/network/files/local-kv.db" # As docs/install.md advises.
   start_driver "$host"
   spawn "$host" containerd containerd --config "$dir/containerd.toml"
   wait_until 60 "containerd on $host" test -S "$dir/run/containerd/containerd.sock"
