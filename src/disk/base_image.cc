@@ -5,6 +5,7 @@
 #include "base/error.h"
 #include "disk/fence.h"
 #include "disk/operate.h"
+#include "disk/overlay_names.h"
 
 namespace specreds {
 namespace {
@@ -57,6 +58,7 @@ BaseImage::BaseImage(Connection& connection, const std::string& id, Sequencer& s
   connection.open_image(image_, false, id);
   info_ = describe(image_, connection.spec());
   require_supported(image_, connection.spec());
+  data_pool_ = connection.data_pool(info_);
   check(image_.update_watch(this, &update_watch_), "cannot watch {}", info_.spec.str());
 }
 
@@ -130,10 +132,24 @@ void BaseImage::write(std::uint64_t offset, ceph::bufferlist data, Done done) {
 }
 
 void BaseImage::zero(std::uint64_t offset, std::uint32_t length, Done done) {
-  start({sequencer_, confirming_object_map(offset, true, std::move(done))},
-        [&](Call& /*call*/, Completion* completion) {
-          return image_.aio_write_zeroes(offset, length, completion, 0, 0);
-        });
+  auto send = [=, this] {
+    start({sequencer_, confirming_object_map(offset, true, done)},
+          [&](Call& /*call*/, Completion* completion) {
+            return image_.aio_write_zeroes(offset, length, completion, 0, 0);
+          });
+  };
+  const Span span = info_.geometry.span_of_image(offset, length);
+  if (!info_.has_object_map || span.offset == 0) return send();
+  // Past an object's end, the OSD changes nothing, yet librbd marks the object as changed since the
+  // last snapshot. `rbd object-map check` would then call the map invalid.
+  auto size = std::make_shared<std::uint64_t>();
+  librados::ObjectReadOperation operation;
+  operation.stat(size.get(), nullptr, nullptr);
+  operate(data_pool_, data_object_name(info_, span.object), operation, 0, sequencer_,
+          [=](int result) {
+            if (result == -ENOENT || (result == 0 && *size > span.offset)) return send();
+            done(result);
+          });
 }
 
 }  // namespace specreds

@@ -46,6 +46,7 @@ class BaseImage : private librbd::UpdateWatchCtx {
   std::function<void()> on_change_;
   librbd::Image image_;
   ImageInfo info_;
+  librados::IoCtx data_pool_;
   ObjectSet in_object_map_;
   std::uint64_t update_watch_ = 0;
   bool open_ = true;

@@ -175,6 +175,16 @@ TEST_F(Protocol, AnObjectWithTooManyExtentsIsFilledIn) {
   EXPECT_TRUE(same_bytes(exported().substr(0, model.size()), model));
 }
 
+TEST_F(Protocol, ZeroesPastAnObjectsEndLeaveTheObjectMapValid) {
+  ASSERT_EQ(write(*open(), 0, "short"), 0);
+  shell("rbd snap create " + spec.str() + "@before");
+  const std::uint64_t generation = control().super(false);
+  open(Role::kChild)->write_zeroes(kMiB, 4 * kKiB, [](int result) { EXPECT_EQ(result, 0); });
+  ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+  wait_for_fold();
+  EXPECT_EQ(shell("rbd object-map check --no-progress " + spec.str()), "");
+}
+
 TEST_F(Protocol, RangesPastTheEndAreRefused) {
   const auto parent = open();
   EXPECT_EQ(write(*parent, 64 * kMiB - 1, "xx"), -EINVAL);

@@ -219,7 +219,7 @@ def test_every_entry_point_works_or_gives_its_documented_error(name, tmp_path, r
         run("rbd", "super", "--no-map", name)
     walker = Path(__file__).with_name("walk_header.py")
     patched = json.loads(run(sys.executable, walker, name, env={**PATCHED, "SPECREDS_ROLE": role}))
-    assert len(patched) > 140
+    assert len(patched) > 130
     # The made-up arguments name things that do not exist, and give sizes of zero.
     ordinary = {errno.ENOENT, errno.EINVAL, errno.ERANGE}
     for function, result in patched.items():

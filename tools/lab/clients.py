@@ -7,7 +7,7 @@ from typing import Any, Optional
 from urllib.parse import quote, urlsplit
 
 import psycopg2
-import pymysql  # type: ignore[import]
+import pymysql
 
 from .sandbox import Failure, run
 
