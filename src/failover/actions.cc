@@ -110,7 +110,9 @@ Action* Failover::issue(Verb verb, const Instance& instance) {
   Lane& lane = lanes_[lane_of(verb, instance.serial)];
   if (lane.busy || !reached(lane.not_before)) return nullptr;
   lane.busy = true;
-  return &actions_.emplace_back(Action{verb, now_, instance});
+  // A probe that goes out a little late does not move the ones after it.
+  const bool on_schedule = verb == Verb::kProbe && now_ < lane.not_before + policy_.probe_interval;
+  return &actions_.emplace_back(Action{verb, on_schedule ? lane.not_before : now_, instance});
 }
 
 Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {

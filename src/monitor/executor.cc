@@ -1,9 +1,8 @@
 #include "monitor/executor.h"
 
-#include <semaphore>
-
 #include <fmt/format.h>
 
+#include "base/slot.h"
 #include "disk/superposition.h"
 #include "monitor/records.h"
 
@@ -12,23 +11,8 @@ namespace {
 
 using failover::Verb;
 
-/// An open image takes much memory, and a new leader opens every service's at once.
-class OpenSlot {
- public:
-  OpenSlot() : held_(slots().try_acquire_for(10s)) {}
-  ~OpenSlot() {
-    if (held_) slots().release();
-  }
-  OpenSlot(const OpenSlot&) = delete;
-  OpenSlot& operator=(const OpenSlot&) = delete;
-
- private:
-  static std::counting_semaphore<>& slots() {
-    static std::counting_semaphore<> all(16);
-    return all;
-  }
-  bool held_;
-};
+/// A new leader opens every service's image at once.
+std::counting_semaphore<> image_openings(16);
 
 failover::DiskView view_of(const cls::Record& record) {
   const auto& speculation = record.speculation;
@@ -111,7 +95,7 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
 
 std::shared_ptr<Superposition> Executor::disk() {
   if (const std::lock_guard lock(mutex_); disk_) return disk_;
-  const OpenSlot slot;
+  const Slot slot(image_openings, 10s);
   auto opened =
       std::make_shared<Superposition>(authority_.cluster, service_.disk, authority_.store->rados());
   const std::lock_guard lock(mutex_);

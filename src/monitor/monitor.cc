@@ -1,5 +1,6 @@
 #include "monitor/monitor.h"
 
+#include <malloc.h>
 #include <sys/resource.h>
 
 #include <future>
@@ -155,6 +156,12 @@ class Monitor {
   std::optional<Term> term_;
 };
 
+/// glibc would keep what a burst of failovers took for good.
+void keep_returning_memory() {
+  Runtime::instance().offload([] { malloc_trim(0); });
+  Runtime::instance().post_at(Clock::now() + 5s, keep_returning_memory);
+}
+
 void raise_descriptor_limit() {
   rlimit limit{};
   getrlimit(RLIMIT_NOFILE, &limit);
@@ -167,6 +174,7 @@ void raise_descriptor_limit() {
 void run_monitor(const MonitorOptions& options) {
   const Signals signals;
   raise_descriptor_limit();
+  keep_returning_memory();
   Monitor monitor(options);
   std::promise<void> ended;
   std::jthread campaign([&](const std::stop_token& stop) {

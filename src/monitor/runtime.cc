@@ -5,6 +5,7 @@
 
 #include <boost/asio/executor_work_guard.hpp>
 #include <boost/asio/io_context.hpp>
+#include <boost/asio/ip/tcp.hpp>
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 
@@ -12,6 +13,9 @@ namespace specreds {
 namespace {
 
 constexpr auto kWorkerIdleLimit = 10s;
+/// Beyond this many, a burst of quick tasks queues instead of costing a thread each.
+constexpr std::size_t kEagerWorkers = 32;
+constexpr auto kQueueCheck = 5ms;
 
 }  // namespace
 
@@ -23,6 +27,29 @@ struct Runtime::State {
   // The last to become idle is the first to work, so that spare workers time out.
   std::vector<std::condition_variable*> idle;
   std::size_t workers = 0;
+  std::uint64_t tasks_taken = 0;
+  bool checking_queue = false;
+
+  // These two need the mutex.
+  void add_workers(std::size_t count) {
+    try {
+      for (; count > 0 && workers < kMaxWorkers; --count, ++workers)
+        std::thread([this] { work(); }).detach();
+    } catch (const std::system_error&) {  // Out of threads: the tasks wait for a worker.
+    }
+  }
+
+  void check_queue_soon() {
+    if (std::exchange(checking_queue, true)) return;
+    Runtime::instance().post_at(Clock::now() + kQueueCheck, [this, taken = tasks_taken] {
+      const std::lock_guard lock(mutex);
+      checking_queue = false;
+      if (tasks.empty()) return;
+      // If nothing has moved, all the workers are stuck, and more tasks may be about to be.
+      add_workers(tasks_taken == taken ? std::min(tasks.size(), workers / 8 + 1) : 1);
+      check_queue_soon();
+    });
+  }
 
   void work() {
     std::condition_variable wanted;
@@ -31,6 +58,7 @@ struct Runtime::State {
       while (!tasks.empty()) {
         Task task = std::move(tasks.front());
         tasks.pop_front();
+        ++tasks_taken;
         lock.unlock();
         std::exchange(task, nullptr)();
         lock.lock();
@@ -70,13 +98,37 @@ void Runtime::offload(Task task) {
   if (!state_->idle.empty()) {
     state_->idle.back()->notify_one();
     state_->idle.pop_back();
-  } else if (state_->workers < kMaxWorkers) {
-    try {
-      std::thread([state = state_] { state->work(); }).detach();
-      ++state_->workers;
-    } catch (const std::system_error&) {  // Out of threads: the task waits for a worker.
-    }
+  } else if (state_->workers < kEagerWorkers) {
+    state_->add_workers(1);
+  } else {
+    state_->check_queue_soon();
   }
+}
+
+void Runtime::knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
+                    std::function<void(const std::string&)> done) {
+  using boost::asio::ip::tcp;
+  struct Attempt {
+    tcp::socket socket;
+    boost::asio::steady_timer deadline;
+  };
+  auto attempt = std::make_shared<Attempt>(
+      Attempt{tcp::socket(state_->loop), boost::asio::steady_timer(state_->loop, timeout)});
+  attempt->deadline.async_wait([attempt](boost::system::error_code cancelled) {
+    if (!cancelled) attempt->socket.cancel(cancelled);
+  });
+  boost::system::error_code invalid;  // Then the connection fails.
+  attempt->socket.async_connect(
+      {boost::asio::ip::make_address(address, invalid), port},
+      [attempt, done = std::move(done)](const boost::system::error_code& error) {
+        // A reset leaves no TIME_WAIT behind, which would use up the ports of a busy monitor.
+        boost::system::error_code ignored;
+        attempt->socket.set_option(tcp::socket::linger(true, 0), ignored);
+        attempt->socket.close(ignored);
+        attempt->deadline.cancel();
+        if (error == boost::asio::error::operation_aborted) return done("no answer in time");
+        done(error ? "cannot connect: " + error.message() : "");
+      });
 }
 
 }  // namespace specreds

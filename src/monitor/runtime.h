@@ -21,9 +21,13 @@ class Runtime {
   /// Runs the task on the loop thread.
   void post(Task task);
   void post_at(Clock::time_point time, Task task);
-  /// Runs the task on a worker. A new one starts if all are busy, so no task waits behind a stuck
-  /// one, up to kMaxWorkers. Each service has only a few tasks at a time.
+  /// Runs the task on a worker. More start whenever tasks have waited for a few milliseconds, so
+  /// none waits long behind a stuck one, up to kMaxWorkers. Each service has only a few at a time.
   void offload(Task task);
+  /// For the loop thread. Opens a TCP connection and drops it, with no worker. `done` gets the
+  /// error, or "".
+  void knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
+             std::function<void(const std::string&)> done);
 
   static constexpr std::size_t kMaxWorkers = 8192;
 
@@ -40,6 +44,15 @@ class Scope {
     Runtime::instance().post_at(time, guard(std::move(task)));
   }
   void after(Clock::duration delay, Task task) const { at(Clock::now() + delay, std::move(task)); }
+
+  void knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
+             std::function<void(const std::string&)> done) const {
+    Runtime::instance().knock(
+        address, port, timeout,
+        [alive = std::weak_ptr(alive_), done = std::move(done)](const auto& error) {
+          if (!alive.expired()) done(error);
+        });
+  }
 
   /// Runs `work` on a worker, where it must use only what it owns. Then `done` gets its result, or
   /// nothing and the text of its exception, on the loop thread.

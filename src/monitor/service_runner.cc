@@ -57,6 +57,12 @@ void ServiceRunner::dispatch(const failover::Action& action) {
                   ? ""
                   : fmt::format(" for instance {} on {}", instance.serial, instance.host));
   }
+  if (action.verb == Verb::kProbe && service().probe.kind == ProbeKind::kTcp) {
+    return scope_.knock(action.instance.address, action.instance.port, service().probe.timeout,
+                        [this, action](const std::string& error) {
+                          on_result({action, error.empty(), error});
+                        });
+  }
   Target target;
   if (const HostWatcher* host = pool_.find(action.instance.host)) {
     target = {host->docker(), host->config().ec2_instance};

@@ -14,6 +14,7 @@ import struct
 import subprocess
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -27,7 +28,7 @@ from .sandbox import STATE, run
 COUNTS = (100, 300, 1000)
 HOSTS = 10
 FIRST_PORT = 21000
-SECONDS = 15
+SECONDS = 10
 #: A tracker record that has a parent, as the volume driver would have left it.
 RECORD = struct.pack("<BQQQI1sBBBIIQQ", 1, 0, 0, 1, 1, b"-", 1, 0, 0, 0, 0, 0, 0)
 
@@ -136,10 +137,14 @@ def measure(count: int) -> None:
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with rados.Rados(conffile="") as cluster, cluster.open_ioctx("rbd") as pool:
-        for n in range(max(COUNTS)):
+
+        def create(n: int) -> None:
             rbd.RBD().create(pool, f"s{n}", 1 << 20, features=rbd.RBD_FEATURE_EXCLUSIVE_LOCK)
             image_id = pool.read(f"rbd_id.s{n}")[4:].decode()
             pool.set_xattr(f"rbd_header.{image_id}", "specreds.tracker", RECORD)
+
+        with ThreadPoolExecutor(16) as threads:
+            list(threads.map(create, range(max(COUNTS))))
     backends = "".join(
         f"backend s{n}\n server primary 127.0.0.1:1 disabled\n" for n in range(max(COUNTS))
     )
