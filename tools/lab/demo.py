@@ -70,8 +70,8 @@ def freeze(ledger: Ledger, pgbench: Pgbench) -> None:
     timeline.add(timeline.start, f"{before['primary']} freezes")
     sandbox.fault("freeze", before["primary"])
     sandbox.wait_for_state("speculating")
-    sandbox.fault("thaw", before["primary"])
     timeline.add(time.time(), f"{before['primary']} thaws")
+    sandbox.fault("thaw", before["primary"])
     after = sandbox.wait_for_state("healthy")
     rows = ledger.verify()
     if after["serial"] != before["serial"]:
