@@ -33,7 +33,7 @@ def argument(function, parameter, completion):
     if kind in ("rados_ioctx_t", "rbd_completion_t", "rbd_image_options_t"):
         return {"rados_ioctx_t": pool, "rbd_completion_t": completion}.get(kind, options)
     if kind == "const char *" and not parameter.endswith("buf"):
-        if "copy" in function:
+        if "copy" in function or "snap_create" in function:
             return name + function.encode()
         return None if "diff" in function else b"nothing"
     if "iovec" in kind:
