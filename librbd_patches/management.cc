@@ -95,6 +95,7 @@ REFUSED(rbd_snap_rollback_with_progress,
         (rbd_image_t image, const char* name, Progress cb, void* data), (image, name, cb, data))
 REFUSED(rbd_update_features, (rbd_image_t image, uint64_t features, uint8_t enabled),
         (image, features, enabled))
+REFUSED(rbd_snap_set_limit, (rbd_image_t image, uint64_t limit), (image, limit))
 REFUSED(rbd_lock_release, (rbd_image_t image), (image))
 REFUSED(rbd_lock_break, (rbd_image_t image, rbd_lock_mode_t mode, const char* owner),
         (image, mode, owner))
