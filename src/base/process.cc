@@ -95,7 +95,8 @@ int wait_for(pid_t child) {
   return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }
 
-std::string run(const Command& command, std::chrono::milliseconds limit) {
+std::string run(const Command& command, std::chrono::milliseconds limit,
+                const std::function<void()>& guard) {
   const std::string& name = command.arguments.at(0);
   std::array<int, 2> ends{};
   check_system(::pipe2(ends.data(), O_CLOEXEC), "cannot run {}", name);
@@ -111,13 +112,16 @@ std::string run(const Command& command, std::chrono::milliseconds limit) {
   std::string output;
   for (const auto deadline = Clock::now() + limit; waits[0].revents == 0;) {
     const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now());
-    if (left <= 0ms) {
+    try {
+      if (left <= 0ms) fail(ETIMEDOUT, "{} did not finish within {} ms", name, limit.count());
+      if (guard) guard();
+    } catch (...) {
       ::kill(-child, SIGKILL);
       // A process that is stuck in the kernel may never end.
       std::thread([child] { ::waitpid(child, nullptr, 0); }).detach();
-      fail(ETIMEDOUT, "{} did not finish within {} ms", name, limit.count());
+      throw;
     }
-    ::poll(waits.data(), waits.size(), static_cast<int>(left.count()));
+    ::poll(waits.data(), waits.size(), static_cast<int>(std::min(left, 100ms).count()));
     if (waits[1].revents != 0 && !collect(reader.get(), output)) waits[1].fd = -1;
   }
   collect(reader.get(), output);

@@ -4,6 +4,7 @@
 #include <sys/types.h>
 
 #include <chrono>
+#include <functional>
 #include <map>
 #include <string>
 #include <vector>
@@ -23,7 +24,9 @@ pid_t spawn(const Command& command, const std::vector<int>& descriptors);
 int wait_for(pid_t child);
 
 /// Returns what the command printed. Throws, quoting that, unless it exits with 0; after `limit`
-/// it kills the command's process group.
-std::string run(const Command& command, std::chrono::milliseconds limit);
+/// it kills the command's process group. It calls `guard` ten times a second, and if that throws,
+/// kills the group too.
+std::string run(const Command& command, std::chrono::milliseconds limit,
+                const std::function<void()>& guard = {});
 
 }  // namespace specreds

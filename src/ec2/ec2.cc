@@ -97,19 +97,27 @@ Ec2Interface Ec2::primary_interface(const std::string& instance) {
                                          {"Filter.2.Value.1", "0"}});
   const auto item = document.document_element().child("networkInterfaceSet").child("item");
   if (!item) fail(ENOENT, "EC2 knows no network interface of instance '{}'", instance);
-  Ec2Interface interface { item.child_value("networkInterfaceId") };
-  for (const auto address : item.child("privateIpAddressesSet")) {
-    interface.private_addresses.emplace_back(address.child_value("privateIpAddress"));
-  }
-  return interface;
+  return {item.child_value("networkInterfaceId"), item.child_value("subnetId")};
 }
 
-std::string Ec2::interface_of_elastic_ip(const std::string& allocation) {
+Ec2Holder Ec2::holder_of_elastic_ip(const std::string& allocation) {
   const auto document = call("DescribeAddresses", {{"AllocationId.1", allocation}});
-  return document.document_element()
-      .child("addressesSet")
-      .child("item")
-      .child_value("networkInterfaceId");
+  const auto item = document.document_element().child("addressesSet").child("item");
+  return {item.child_value("networkInterfaceId"), item.child_value("associationId")};
+}
+
+Ec2Holder Ec2::holder_of_private_address(const std::string& address, const std::string& subnet) {
+  const auto document =
+      call("DescribeNetworkInterfaces", {{"Filter.1.Name", "addresses.private-ip-address"},
+                                         {"Filter.1.Value.1", address},
+                                         {"Filter.2.Name", "subnet-id"},
+                                         {"Filter.2.Value.1", subnet}});
+  const auto item = document.document_element().child("networkInterfaceSet").child("item");
+  return {item.child_value("networkInterfaceId")};
+}
+
+void Ec2::disassociate_elastic_ip(const std::string& association, const Guard& guard) {
+  call("DisassociateAddress", {{"AssociationId", association}}, guard);
 }
 
 void Ec2::associate_elastic_ip(const std::string& allocation, const std::string& interface,
@@ -117,8 +125,14 @@ void Ec2::associate_elastic_ip(const std::string& allocation, const std::string&
   call("AssociateAddress",
        {{"AllocationId", allocation},
         {"NetworkInterfaceId", interface},
-        {"AllowReassociation", "true"}},
+        {"AllowReassociation", "false"}},
        guard);
+}
+
+void Ec2::unassign_private_address(const std::string& address, const std::string& interface,
+                                   const Guard& guard) {
+  call("UnassignPrivateIpAddresses",
+       {{"PrivateIpAddress.1", address}, {"NetworkInterfaceId", interface}}, guard);
 }
 
 void Ec2::assign_private_address(const std::string& address, const std::string& interface,
@@ -126,7 +140,7 @@ void Ec2::assign_private_address(const std::string& address, const std::string& 
   call("AssignPrivateIpAddresses",
        {{"PrivateIpAddress.1", address},
         {"NetworkInterfaceId", interface},
-        {"AllowReassignment", "true"}},
+        {"AllowReassignment", "false"}},
        guard);
 }
 

@@ -35,7 +35,13 @@ struct Ec2Instance {
 
 struct Ec2Interface {
   std::string id;
-  std::vector<std::string> private_addresses;
+  std::string subnet;
+};
+
+/// Who has an address. Both are empty if nobody does.
+struct Ec2Holder {
+  std::string interface;
+  std::string association;  ///< Of an Elastic IP. It is new for every move.
 };
 
 /// The calls block, back off while throttled, and throw Error. Any thread may make them.
@@ -51,11 +57,16 @@ class Ec2 {
   void start_instance(const std::string& id, const Guard& guard);
 
   Ec2Interface primary_interface(const std::string& instance);
-  /// The interface that has the Elastic IP, or "".
-  std::string interface_of_elastic_ip(const std::string& allocation);
+  Ec2Holder holder_of_elastic_ip(const std::string& allocation);
+  Ec2Holder holder_of_private_address(const std::string& address, const std::string& subnet);
+
+  // These may return before the change shows. None takes an address from a holder that it does not
+  // name, so a request that arrives late cannot undo a later move.
+  void disassociate_elastic_ip(const std::string& association, const Guard& guard);
   void associate_elastic_ip(const std::string& allocation, const std::string& interface,
                             const Guard& guard);
-  /// Returns before the address has moved.
+  void unassign_private_address(const std::string& address, const std::string& interface,
+                                const Guard& guard);
   void assign_private_address(const std::string& address, const std::string& interface,
                               const Guard& guard);
 

@@ -28,7 +28,7 @@ class CommandRoute : public Route {
     Command command = command_for(arguments_, primary);
     command.environment["SPECREDS_ACTION"] = action;
     lease_();
-    run(command, kCommandLimit);
+    run(command, kCommandLimit, lease_);
   }
 
   std::vector<std::string> arguments_;

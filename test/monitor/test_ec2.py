@@ -60,6 +60,12 @@ def test_a_spare_is_started_and_the_address_follows(deployment, ec2, key, thing,
     assert (ec2.calls.count("StartInstances"), ec2.instances["i-slow"]["state"]) == (1, "stopped")
     assert SECRET not in deployment.log() and TOKEN not in deployment.log()
 
+    # A stale leader's requests may arrive at any time. Here they all come again, the oldest last.
+    assert len(ec2.changes) > 3
+    for request in ec2.changes[::-1]:
+        assert ec2.serve(*request)[0] == 400
+    assert (ec2.owner, ec2.moving) == ({thing: "eni-i-2"}, {})
+
 
 def test_each_source_of_credentials(deployment, ec2):
     file = deployment.directory / "credentials"

@@ -1,5 +1,7 @@
 import errno
+import json
 import signal
+from pathlib import Path
 
 from lab import sandbox
 from lab.load import Ledger
@@ -47,6 +49,20 @@ def test_a_leader_that_wakes_after_its_successor_does_no_harm(deployment):
         assert ledger.connections_lost == losses
     assert (leader(deployment), deployment.settle()) == ("second", {**third, "folding": False})
     assert deployment.haproxy.target(third["name"]) == ADDRESS[third["primary"]]
+
+
+def test_a_route_command_does_not_outlive_the_lease(deployment):
+    started = deployment.directory / "pid"
+    script = f"echo $$ >{started}.new; mv {started}.new {started}; exec sleep 600"
+    deployment.add_service()["route"] = {"kind": "command", "command": ["sh", "-c", script]}
+    deployment.start_monitor()
+    wait_until("the command", started.exists)
+    locks = run("rados", "-p", "rbd", "lock", "info", f"specreds_monitor.{deployment.name}", "leader")
+    command = Path("/proc", started.read_text().strip())
+    run("ceph", "osd", "blocklist", "add", json.loads(locks)["lockers"][0]["addr"])
+    # Its own time limit is 20 s.
+    wait_until("the command to be killed", lambda: not command.exists(), 15)
+    wait_until("it to step down", lambda: "is no longer the leader" in deployment.log())
 
 
 def test_with_no_monitor_the_service_runs_and_the_next_adopts_it(deployment):

@@ -6,6 +6,7 @@ It checks each request's signature with botocore, pages its lists, and moves add
 import hmac
 import json
 import threading
+from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 from xml.sax.saxutils import escape
@@ -38,7 +39,9 @@ class MockEc2:
         self.owner = {}  # The interface that has each address or allocation.
         self.moving = {}  # Moves that take effect after some more requests.
         self.refusals = {}  # By action: the codes to answer with first.
+        self.moves = Counter()
         self.calls = []
+        self.changes = []  # The requests that move addresses, as serve() got them.
         mock = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -69,6 +72,8 @@ class MockEc2:
         try:
             self.check_signature(headers, body)
             self.calls.append(action)
+            if "Address" in action and not action.startswith("Describe"):
+                self.changes.append((method, path, headers, body))
             if self.refusals.get(action):
                 raise Refusal(self.refusals[action].pop(0))
             assert parameters["Version"] == "2016-11-15"
@@ -76,6 +81,9 @@ class MockEc2:
                 self.moving[thing] = (interface, delay - 1)
                 if delay == 0:
                     self.owner[thing] = self.moving.pop(thing)[0]
+                    self.moves[thing] += 1
+                    if interface is None:
+                        del self.owner[thing]
             return (
                 200,
                 f'<{action}Response xmlns="http://ec2.amazonaws.com/doc/2016-11-15/">{xml(getattr(self, action)(parameters))}</{action}Response>',
@@ -148,25 +156,40 @@ class MockEc2:
         filters = {
             parameters[f"Filter.{n}.Name"]: parameters[f"Filter.{n}.Value.1"] for n in (1, 2)
         }
-        assert filters["attachment.device-index"] == "0"
-        interface = "eni-" + filters["attachment.instance-id"]
-        addresses = [
-            {"privateIpAddress": thing} for thing, owner in self.owner.items() if owner == interface
-        ]
-        return {
-            "networkInterfaceSet": [
-                {"networkInterfaceId": interface, "privateIpAddressesSet": addresses}
-            ]
-        }
+        if "subnet-id" in filters:
+            assert filters["subnet-id"] == "subnet-1"
+            interface = self.owner.get(filters["addresses.private-ip-address"])
+        else:
+            assert filters["attachment.device-index"] == "0"
+            interface = "eni-" + filters["attachment.instance-id"]
+        found = {"networkInterfaceId": interface, "subnetId": "subnet-1"}
+        return {"networkInterfaceSet": [found] if interface else []}
 
     def DescribeAddresses(self, parameters):
-        owner = self.owner.get(parameters["AllocationId.1"])
-        return {"addressesSet": [{"networkInterfaceId": owner} if owner else {}]}
+        thing = parameters["AllocationId.1"]
+        held = {"networkInterfaceId": self.owner.get(thing), "associationId": self.association(thing)}
+        return {"addressesSet": [held if thing in self.owner else {}]}
+
+    def association(self, thing):
+        return f"eipassoc-{thing}-{self.moves[thing]}"
 
     def move(self, thing, parameters, may_take):
-        if thing in self.owner and may_take != "true":
+        if thing in self.owner and may_take == "false":
             raise Refusal("Resource.AlreadyAssociated")
         self.moving[thing] = (parameters["NetworkInterfaceId"], 2)
+        return {"return": "true"}
+
+    def DisassociateAddress(self, parameters):
+        for thing in self.owner:
+            if self.association(thing) == parameters["AssociationId"]:
+                self.moving[thing] = (None, 1)
+                return {"return": "true"}
+        raise Refusal("InvalidAssociationID.NotFound")
+
+    def UnassignPrivateIpAddresses(self, parameters):
+        if self.owner.get(parameters["PrivateIpAddress.1"]) != parameters["NetworkInterfaceId"]:
+            raise Refusal("InvalidParameterValue")
+        self.moving[parameters["PrivateIpAddress.1"]] = (None, 1)
         return {"return": "true"}
 
     def AssociateAddress(self, parameters):
