@@ -66,7 +66,8 @@ class Encoder {
 /// Never trusts a length: memory grows only with the bytes that are really there.
 class Decoder {
  public:
-  explicit Decoder(std::string_view bytes) : rest_(bytes) {}
+  explicit Decoder(std::string_view bytes, std::size_t max_string_bytes = kMaxStringBytes)
+      : rest_(bytes), max_string_bytes_(max_string_bytes) {}
   void operator()(auto&... values) { (get(values), ...); }
   [[nodiscard]] bool finished() const { return rest_.empty(); }
 
@@ -109,7 +110,7 @@ class Decoder {
   }
   void get(std::string& value) {
     const auto size = next<std::uint32_t>();
-    if (size > kMaxStringBytes) throw Malformed("string too long");
+    if (size > max_string_bytes_) throw Malformed("string too long");
     value = take(size);
   }
   template <class T>
@@ -122,6 +123,7 @@ class Decoder {
   }
 
   std::string_view rest_;
+  std::size_t max_string_bytes_;
 };
 
 template <class T>

@@ -20,7 +20,7 @@ class StockTarget : public Target {
   StockTarget(const Cluster& cluster, const ImageSpec& spec)
       : connection_(cluster.connect(), spec) {
     connection_.open_image(image_, false);
-    if (describe(image_, spec).has_exclusive_lock) {
+    if (describe(connection_).has_exclusive_lock) {
       check(image_.lock_acquire(RBD_LOCK_MODE_EXCLUSIVE), "cannot lock {}", spec.str());
     }
   }

@@ -106,12 +106,10 @@ Report examine_ceph(const Config& config) {
                  fmt::format("do as it says; to make the image: rbd create --size SIZE {}", disk),
                  [&] {
                    Connection connection(store->rados(), service.disk);
-                   librbd::Image image;
-                   connection.open_image(image, true);
-                   const ImageInfo info = describe(image, service.disk);
+                   const ImageInfo info = describe(connection);
                    pools.emplace(connection.pool().get_id(), service.disk.rados_namespace);
                    pools.emplace(info.data_pool_id, service.disk.rados_namespace);
-                   require_supported(image, service.disk);
+                   require_supported(connection, info);
                    Tracker(connection, info).get();
                    if (!info.has_exclusive_lock) {
                      report.warn("disk of " + service.name,

@@ -54,11 +54,14 @@ void start(Call call, Send send) {
 
 BaseImage::BaseImage(Connection& connection, const std::string& id, Sequencer& sequencer,
                      std::function<void()> on_change)
-    : connection_(connection), sequencer_(sequencer), on_change_(std::move(on_change)) {
-  connection.open_image(image_, false, id);
-  info_ = describe(image_, connection.spec());
-  require_supported(image_, connection.spec());
-  data_pool_ = connection.data_pool(info_);
+    : connection_(connection),
+      sequencer_(sequencer),
+      on_change_(std::move(on_change)),
+      info_(describe(connection, id)),
+      data_pool_(connection.data_pool(info_)) {
+  connection.open_image(image_, false, info_.id);
+  // After the open, so that librbd has read no setting that this does not see.
+  require_supported(connection, info_);
   check(image_.update_watch(this, &update_watch_), "cannot watch {}", info_.spec.str());
 }
 

@@ -1,4 +1,7 @@
 // The fixed facts about an RBD image, and whether SpecREDS can work on it.
+//
+// These ask Ceph's own rbd class, as the kernel's client does. Opening the image with librbd would
+// take a dozen round trips and 3 MiB, in every super and for each of a monitor's services.
 #pragma once
 
 #include <array>
@@ -9,11 +12,9 @@
 #include "disk/cluster.h"
 #include "disk/geometry.h"
 
-namespace librbd {
-class Image;
-}
-
 namespace specreds {
+
+class Connection;
 
 /// A cache acknowledges writes early, a read from a replica does not bring the fence, and
 /// copy-on-read turns a read into a write.
@@ -31,15 +32,17 @@ struct ImageInfo {
   std::string data_prefix;
   Geometry geometry;
   std::uint64_t size_bytes = 0;
+  std::uint64_t features = 0;
   bool has_exclusive_lock = false;
   bool has_object_map = false;
 
   [[nodiscard]] std::string header_object() const { return "rbd_header." + id; }
 };
 
-ImageInfo describe(librbd::Image& image, const ImageSpec& spec);
+/// The image with this id, or else the one that the connection names.
+ImageInfo describe(Connection& connection, const std::string& id = {});
 
 /// Throws EOPNOTSUPP, naming the feature or setting and how to turn it off.
-void require_supported(librbd::Image& image, const ImageSpec& spec);
+void require_supported(Connection& connection, const ImageInfo& info);
 
 }  // namespace specreds

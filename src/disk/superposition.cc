@@ -31,11 +31,8 @@ Superposition::Superposition(Cluster cluster, const ImageSpec& spec,
                              std::shared_ptr<librados::Rados> rados, const std::string& image_id)
     : cluster_(std::move(cluster)),
       connection_(std::make_unique<Connection>(rados ? std::move(rados) : cluster_.connect(),
-                                               cluster_.complete(spec))) {
-  librbd::Image image;
-  connection_->open_image(image, true, image_id);
-  info_ = describe(image, connection_->spec());
-}
+                                               cluster_.complete(spec))),
+      info_(describe(*connection_, image_id)) {}
 
 Superposition::~Superposition() = default;
 
@@ -52,10 +49,8 @@ void Superposition::refuse_stock_client(const std::string& address) const {
 
 std::uint64_t Superposition::super(bool is_final) {
   const std::string name = info_.spec.str();
-  librbd::Image image;
-  connection_->open_image(image, true, info_.id);
-  require_supported(image, info_.spec);
-  const ImageInfo now = describe(image, info_.spec);
+  const ImageInfo now = describe(*connection_, info_.id);
+  require_supported(*connection_, now);
 
   const cls::Record record = state();
   if (record.speculation && record.speculation->sealed) {

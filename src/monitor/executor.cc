@@ -2,7 +2,6 @@
 
 #include <fmt/format.h>
 
-#include "base/slot.h"
 #include "disk/superposition.h"
 #include "monitor/records.h"
 
@@ -10,9 +9,6 @@ namespace specreds {
 namespace {
 
 using failover::Verb;
-
-/// A new leader opens every service's image at once.
-std::counting_semaphore<> image_openings(16);
 
 failover::DiskView view_of(const cls::Record& record) {
   const auto& speculation = record.speculation;
@@ -95,7 +91,6 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
 
 std::shared_ptr<Superposition> Executor::disk() {
   if (const std::lock_guard lock(mutex_); disk_) return disk_;
-  const Slot slot(image_openings, 10s);
   auto opened =
       std::make_shared<Superposition>(authority_.cluster, service_.disk, authority_.store->rados());
   const std::lock_guard lock(mutex_);

@@ -248,6 +248,8 @@ TEST_F(Protocol, UnsupportedImagesAreRefusedByName) {
   shell("rbd config image set " + spec.str() + " rbd_cache true");
   expect_refusal("rbd_cache");
   shell("rbd config image set " + spec.str() + " rbd_cache false");
+  shell("rbd image-meta set " + spec.str() + " note " + std::string(4000, 'x'));
+  EXPECT_EQ(write(*open(), 0, "fine"), 0);
   shell("rbd feature enable " + spec.str() + " journaling");
   expect_refusal("journaling");
   shell("rbd feature disable " + spec.str() + " journaling");
@@ -259,6 +261,18 @@ TEST_F(Protocol, UnsupportedImagesAreRefusedByName) {
   shell(fmt::format("rbd migration prepare {0} {0}-moved", spec.str()));
   spec.name += "-moved";
   expect_refusal("migration");
+}
+
+TEST_F(Protocol, AnUnsafeSettingOfThePoolCountsUnlessTheImageOverridesIt) {
+  shell("ceph osd pool create cached 1");
+  shell("rbd pool init cached");
+  shell("rbd namespace create cached/inner");
+  spec = {"cached", "inner", spec.name};
+  create(kMiB);
+  shell("rbd config pool set cached rbd_read_from_replica_policy balance");
+  EXPECT_TRUE(fails_with(EOPNOTSUPP, "balance in its pool's", [&] { open(); }));
+  shell("rbd config image set " + spec.str() + " rbd_read_from_replica_policy default");
+  EXPECT_EQ(write(*open(), 0, "fine"), 0);
 }
 
 class StockClient : public ImageTest, public testing::WithParamInterface<const char*> {
