@@ -54,14 +54,14 @@ ContainerConfig read_container(const Section& section, Secrets secrets) {
 }
 
 ProbeConfig read_probe(const Section& section, Secrets secrets, failover::Policy& policy) {
-  section.allow({"kind", "interval", "timeout", "disk_timeout", "user", "password_file", "database",
+  section.allow({"kind", "interval", "timeout", "connect_timeout", "disk_timeout", "user", "password_file", "database",
                  "query", "path", "command"});
   const std::string kind =
       section.one_of("kind", {"postgres", "mysql", "mariadb", "http", "tcp", "command"});
   Section::Words keys{"kind", "interval", "timeout", "disk_timeout"};
   ProbeConfig probe;
   if (kind == "http") {
-    keys.emplace_back("path");
+    keys.insert(keys.end(), {"connect_timeout", "path"});
     probe.kind = ProbeKind::kHttp;
     probe.path = section.text("path", probe.path);
     if (!probe.path.starts_with('/') || split(probe.path).front() != probe.path) {
@@ -73,7 +73,7 @@ ProbeConfig read_probe(const Section& section, Secrets secrets, failover::Policy
     probe.command = section.command("command");
     if (probe.command.empty()) section.refuse("command", "is missing; add it");
   } else if (kind != "tcp") {
-    keys.insert(keys.end(), {"user", "password_file", "database", "query"});
+    keys.insert(keys.end(), {"connect_timeout", "user", "password_file", "database", "query"});
     probe.kind = kind == "postgres" ? ProbeKind::kPostgres : ProbeKind::kMysql;
     probe.user = section.text("user");
     if (secrets == Secrets::kRead) probe.password = section.file_content("password_file");
@@ -83,6 +83,8 @@ ProbeConfig read_probe(const Section& section, Secrets secrets, failover::Policy
   section.allow(keys);
   policy.probe_interval = section.duration("interval", 10ms, 1h, policy.probe_interval);
   probe.timeout = section.duration("timeout", 50ms, 5min, probe.timeout);
+  probe.connect_timeout =
+      section.duration("connect_timeout", 10ms, probe.timeout, probe.timeout / 5);
   // A false alarm itself holds the disk up for about a second.
   policy.disk_timeout = section.duration("disk_timeout", 2s, 1h, policy.disk_timeout);
   return probe;

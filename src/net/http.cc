@@ -9,8 +9,6 @@
 namespace specreds {
 namespace {
 
-constexpr long kMaxConnectMilliseconds = 5000;
-
 void* new_handle() {
   static const CURLcode kStarted = curl_global_init(CURL_GLOBAL_DEFAULT);
   void* handle = kStarted == CURLE_OK ? curl_easy_init() : nullptr;
@@ -63,7 +61,7 @@ HttpResponse HttpClient::send(const HttpRequest& request) {
   curl_easy_setopt(curl, CURLOPT_PROXY, "");
   curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
   curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, static_cast<long>(request.timeout.count()));
-  curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT_MS, kMaxConnectMilliseconds);
+  curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT_MS, static_cast<long>(request.connect_timeout.count()));
   // A long request then ends soon after its host does.
   curl_easy_setopt(curl, CURLOPT_TCP_KEEPALIVE, 1L);
   curl_easy_setopt(curl, CURLOPT_TCP_KEEPIDLE, 2L);

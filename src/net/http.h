@@ -24,6 +24,7 @@ struct HttpRequest {
   std::string body;
   std::vector<std::string> headers;  ///< "Name: value"
   std::chrono::milliseconds timeout{5000};
+  std::chrono::milliseconds connect_timeout{5000};
   std::string unix_socket;
   TlsFiles tls;
   std::string aws_scope;        ///< "REGION:SERVICE", to sign the request with Signature Version 4.

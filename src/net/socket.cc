@@ -104,6 +104,14 @@ short wait_for_socket(int socket, short events, Clock::time_point deadline) {
   }
 }
 
+void wait_for_handshake(int socket, std::chrono::milliseconds limit) {
+  try {
+    wait_for_socket(socket, POLLOUT, Clock::now() + limit);
+  } catch (const Error&) {
+    fail(ETIMEDOUT, "no connection in time");
+  }
+}
+
 Descriptor connect_to(const SocketAddress& peer, Clock::time_point deadline) {
   NativeAddress native = to_native(peer);
   Descriptor socket = open_socket(native, SOCK_STREAM);

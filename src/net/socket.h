@@ -39,6 +39,9 @@ std::string source_address_towards(const std::string& address);
 /// Returns poll's revents. Throws ETIMEDOUT.
 short wait_for_socket(int socket, short events, Clock::time_point deadline);
 
+/// Returns once the peer has accepted or refused the connection. Throws ETIMEDOUT.
+void wait_for_handshake(int socket, std::chrono::milliseconds limit);
+
 /// Throws ECONNREFUSED only if nothing listens there.
 Descriptor connect_to(const SocketAddress& peer, Clock::time_point deadline);
 

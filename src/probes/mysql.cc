@@ -4,6 +4,7 @@
 #include <sys/socket.h>
 
 #include <memory>
+#include <optional>
 
 #include "base/error.h"
 #include "base/text.h"
@@ -14,11 +15,13 @@ namespace {
 
 /// Drives one call of the library's non-blocking interface to its end.
 template <class Continue>
-void complete(MYSQL* connection, int waiting_for, Clock::time_point deadline, Continue resume) {
+void complete(MYSQL* connection, int waiting_for, Clock::time_point deadline, Continue resume,
+              std::optional<std::chrono::milliseconds> handshake = {}) {
   while (waiting_for != 0) {
     const bool writing = (waiting_for & MYSQL_WAIT_WRITE) != 0;
     const int socket = mysql_get_socket(connection);
     try {
+      if (const auto limit = std::exchange(handshake, {})) wait_for_handshake(socket, *limit);
       wait_for_socket(socket, writing ? POLLOUT : POLLIN, deadline);
     } catch (const Error&) {
       // A call that is abandoned leaks its memory. On a dead socket it fails, and cleans up.
@@ -71,7 +74,8 @@ std::string probe_mysql(const ProbeConfig& config, const Endpoint& endpoint) {
                                     config.database.empty() ? nullptr : config.database.c_str(),
                                     endpoint.port, nullptr, 0),
            deadline,
-           [&](int ready) { return mysql_real_connect_cont(&connected, connection, ready); });
+           [&](int ready) { return mysql_real_connect_cont(&connected, connection, ready); },
+ config.connect_timeout);
   if (connected == nullptr) return complaint_or_miss(connection);
 
   for (const std::string& query :

@@ -58,6 +58,9 @@ std::string probe_postgres(const ProbeConfig& config, const Endpoint& endpoint) 
   const auto deadline = Clock::now() + config.timeout;
   const Connection owner = start_connecting(config, endpoint);
   PGconn* connection = owner.get();
+  if (PQstatus(connection) != CONNECTION_BAD) {
+    wait_for_handshake(PQsocket(connection), config.connect_timeout);
+  }
   for (auto step = PGRES_POLLING_WRITING; step != PGRES_POLLING_OK;
        step = PQconnectPoll(connection)) {
     if (PQstatus(connection) == CONNECTION_BAD)

@@ -14,6 +14,8 @@ enum class ProbeKind { kPostgres, kMysql, kHttp, kTcp, kCommand };
 struct ProbeConfig {
   ProbeKind kind = ProbeKind::kTcp;
   std::chrono::milliseconds timeout{1000};
+  /// A kernel accepts a connection at once however busy its server is, so this can be short.
+  std::chrono::milliseconds connect_timeout{200};
   std::string user;
   std::string password;
   std::string database;

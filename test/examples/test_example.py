@@ -25,7 +25,10 @@ def test_a_crash_under_load_loses_nothing():
         assert engine == ("ROCKSDB" if before["name"].endswith("rocksdb") else "InnoDB")
     sandbox.fault("restart", before["primary"])
     sandbox.settle()
-    assert sandbox.run("specreds", "doctor").endswith("Everything works.")
+    report = sandbox.run("specreds", "doctor")
+    assert report.endswith("Everything works.")
+    version = sandbox.run("docker", "version", "--format={{.Server.APIVersion}}", on="host1")
+    assert f"engine on host1: API {min(version, '1.44')}" in report
 
 
 def test_no_reader_sees_a_write_before_it_is_durable():

@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import threading
 from collections import Counter
@@ -108,6 +109,25 @@ def test_a_long_recovery_is_left_to_finish_and_a_dead_backup_is_replaced(deploym
     assert deployment.client().get("kept") == 1
     fault("restart", first["primary"])
     deployment.settle()
+
+
+def test_repeated_false_alarms_back_off(deployment):
+    service = deployment.add_service(RECOVER_SLOWLY.format(":"))
+    flag = deployment.directory / "missing"
+    probe = f'[ ! -e {flag} ] && curl -sf "$SPECREDS_ADDRESS:$SPECREDS_PORT/health"'
+    service["probe"] = {"kind": "command", "command": ["sh", "-c", probe], "interval": "100ms"}
+    before = deployment.start()
+    for _ in range(4):
+        flag.touch()
+        wait_until("a backup", lambda: deployment.service()["backup"])
+        flag.unlink()
+        assert deployment.wait("healthy")["serial"] == before["serial"]
+    alarms = wait_until("the history", lambda: len(events := deployment.history()) == 5 and events)
+    assert [event["kind"] for event in alarms[1:]] == ["false_alarm"] * 4
+    # Only the last spent any time missing its probes with no backup under way.
+    states = re.findall(r"is (failing|speculating)", deployment.log())
+    assert states == ["speculating"] * 3 + ["failing", "speculating"]
+    assert alarms[-1]["total_ms"] >= 1000
 
 
 class Sink:
