@@ -17,13 +17,15 @@ void add_call(librados::ObjectOperation& operation, const Request& request,
   operation.exec(kClassName, Request::kMethod, input, reply, nullptr);
 }
 
-/// `data` is shared, not copied. It is empty for Content::kZeroes.
-inline void add_overlay_write(librados::ObjectWriteOperation& operation, Extent extent,
-                              const ceph::bufferlist& data) {
+/// `data` has the bytes of each extent of Content::kData in turn. It is shared, not copied.
+inline void add_overlay_write(librados::ObjectWriteOperation& operation,
+                              const std::vector<Extent>& extents, const ceph::bufferlist& data) {
+  const bool single = extents.size() == 1;
   ceph::bufferlist input;
-  input.append(encode(WriteOverlay{.extent = extent}));
+  input.append(single ? encode(WriteOverlay{.extent = extents.front()})
+                      : encode(WriteOverlayBatch{.extents = extents}));
   input.append(data);
-  operation.exec(kClassName, WriteOverlay::kMethod, input);
+  operation.exec(kClassName, single ? WriteOverlay::kMethod : WriteOverlayBatch::kMethod, input);
 }
 
 }  // namespace specreds::cls

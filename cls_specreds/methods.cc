@@ -135,24 +135,54 @@ void update(Context context, bufferlist& input, bufferlist& output) {
   output = to_list(std::string(1, static_cast<char>(result)));
 }
 
-/// Stores the bytes and their extent in one transaction. -E2BIG: more than kMaxExtents.
-void write_overlay(Context context, bufferlist& input, bufferlist& /*output*/) {
-  if (input.length() < WriteOverlay::kEncodedBytes) throw Failure{-EINVAL};
+/// Takes a request of that length off the front.
+template <class Request>
+Request take_request(bufferlist& input, std::uint64_t length) {
+  if (input.length() < length) throw Failure{-EINVAL};
   bufferlist head;
-  input.splice(0, WriteOverlay::kEncodedBytes, &head);
-  const Extent extent = parse<WriteOverlay>(head).extent;
-  const bool has_data = extent.content == Content::kData;
-  if (input.length() != (has_data ? extent.length : 0)) throw Failure{-EINVAL};
+  input.splice(0, static_cast<unsigned>(length), &head);
+  return parse<Request>(head);
+}
+
+/// Stores the bytes and their extents in one transaction. -E2BIG: more than kMaxExtents.
+void write_extents(Context context, std::span<const Extent> written, bufferlist& data) {
+  std::uint64_t data_bytes = 0;
+  for (const Extent& extent : written) {
+    if (extent.content == Content::kData) data_bytes += extent.length;
+  }
+  if (data.length() != data_bytes) throw Failure{-EINVAL};
 
   auto extents = load<ExtentMap>(context, kExtentsXattr);
   const ExtentMap before = extents;
-  extents.assign(extent);
+  for (const Extent& extent : written) extents.assign(extent);
   if (extents.size() > kMaxExtents) throw Failure{-E2BIG};
-  if (has_data) {
+  for (const Extent& extent : written) {
+    if (extent.content != Content::kData) continue;
+    bufferlist bytes;
+    data.splice(0, extent.length, &bytes);
     check(cls_cxx_write(context, static_cast<int>(extent.offset), static_cast<int>(extent.length),
-                        &input));
+                        &bytes));
   }
   if (extents != before) store(context, kExtentsXattr, extents);
+}
+
+void write_overlay(Context context, bufferlist& input, bufferlist& /*output*/) {
+  const Extent extent = take_request<WriteOverlay>(input, WriteOverlay::kEncodedBytes).extent;
+  write_extents(context, {&extent, 1}, input);
+}
+
+void write_overlay_batch(Context context, bufferlist& input, bufferlist& /*output*/) {
+  using Request = WriteOverlayBatch;
+  if (input.length() < Request::kLeadingBytes) throw Failure{-EINVAL};
+  std::string leading;
+  input.begin().copy(Request::kLeadingBytes, leading);
+  std::uint8_t version = 0;
+  std::uint32_t count = 0;
+  Decoder decoder(leading);
+  decoder(version, count);
+  const auto request = take_request<Request>(
+      input, Request::kLeadingBytes + std::uint64_t{count} * Request::kExtentBytes);
+  write_extents(context, request.extents, input);
 }
 
 /// No exception may reach the OSD.
@@ -192,6 +222,8 @@ void register_class() {
   add_method(handle, WriteOverlay::kMethod, CLS_METHOD_RD | CLS_METHOD_WR, guarded<write_overlay>);
   add_updates<Begin, Seal, AttachParent, ReleaseParent, EvictChild, AttachChild, ReleaseChild,
               Collapse, ReportFold, ForgetDiscarded>(handle);
+  add_method(handle, WriteOverlayBatch::kMethod, CLS_METHOD_RD | CLS_METHOD_WR,
+             guarded<write_overlay_batch>);
 }
 
 }  // namespace

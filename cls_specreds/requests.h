@@ -137,4 +137,22 @@ struct WriteOverlay : RequestV1 {
   static void fields(auto& self, auto& visit) { visit(self.extent); }
 };
 
+/// Like several of those, in order and in one transaction. Their bytes follow in the same order.
+struct WriteOverlayBatch : RequestV1 {
+  static constexpr const char* kMethod = "write_overlay_batch";
+  static constexpr std::size_t kMaxWrites = 256;
+  /// The version and the count.
+  static constexpr unsigned kLeadingBytes = 5;
+  static constexpr unsigned kExtentBytes = 9;
+  std::vector<Extent> extents;
+
+  [[nodiscard]] bool valid() const {
+    for (const Extent& extent : extents) {
+      if (!extent.valid()) return false;
+    }
+    return !extents.empty() && extents.size() <= kMaxWrites;
+  }
+  static void fields(auto& self, auto& visit) { visit(self.extents); }
+};
+
 }  // namespace specreds::cls

@@ -113,6 +113,7 @@ void BaseImage::read(std::uint64_t offset, std::uint32_t length, char* target, D
 Done BaseImage::confirming_object_map(std::uint64_t offset, bool may_remove, Done done) {
   if (!info_.has_object_map) return done;
   const std::uint64_t object = info_.geometry.span_of_image(offset, 1).object;
+  if (header_changed_.exchange(false)) in_object_map_.clear();  // A snapshot resets the map.
   if (may_remove) in_object_map_.subtract(object);
   if (boost::icl::contains(in_object_map_, object)) return done;
   return [this, object, may_remove, done = std::move(done)](int written) {
@@ -131,6 +132,23 @@ void BaseImage::write(std::uint64_t offset, ceph::bufferlist data, Done done) {
   start({sequencer_, confirming_object_map(offset, false, std::move(done))},
         [&](Call& /*call*/, Completion* completion) {
           return image_.aio_write(offset, data.length(), data, completion);
+        });
+}
+
+/// librbd has no such call. The first part goes through it, so that the object exists, has its
+/// parent's data, is in the object map, and is preserved for every snapshot. Nothing is then left
+/// for librbd to do, and the others share one request.
+void BaseImage::write_scattered(std::vector<Part> parts, Done done) {
+  const Part first = std::move(parts.back());
+  parts.pop_back();
+  write(first.span.image_offset, first.data,
+        [this, rest = std::move(parts), done = std::move(done)](int result) {
+          if (result < 0 || rest.empty()) return done(result);
+          librados::ObjectWriteOperation operation;
+          operation.assert_exists();
+          for (const Part& part : rest) operation.write(part.span.offset, part.data);
+          operate(data_pool_, data_object_name(info_, rest.front().span.object), operation, 0,
+                  sequencer_, done);
         });
 }
 

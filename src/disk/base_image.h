@@ -1,6 +1,7 @@
 // The image underneath all overlays: stock librbd, on one connection.
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <string>
 #include <vector>
@@ -37,8 +38,19 @@ class BaseImage : private librbd::UpdateWatchCtx {
   void write(std::uint64_t offset, ceph::bufferlist data, Done done);
   void zero(std::uint64_t offset, std::uint32_t length, Done done);
 
+  struct Part {
+    Span span;
+    ceph::bufferlist data;
+  };
+  /// Writes one or more disjoint parts of one object. Only for a fold, during which the image takes
+  /// no snapshot and nothing else uses the object.
+  void write_scattered(std::vector<Part> parts, Done done);
+
  private:
-  void handle_notify() override { on_change_(); }
+  void handle_notify() override {
+    header_changed_ = true;
+    on_change_();
+  }
   Done confirming_object_map(std::uint64_t offset, bool may_remove, Done done);
 
   Connection& connection_;
@@ -48,6 +60,7 @@ class BaseImage : private librbd::UpdateWatchCtx {
   ImageInfo info_;
   librados::IoCtx data_pool_;
   ObjectSet in_object_map_;
+  std::atomic<bool> header_changed_{false};
   std::uint64_t update_watch_ = 0;
   bool open_ = true;
 };

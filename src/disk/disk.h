@@ -30,6 +30,8 @@ struct DiskOptions {
   std::string image_id;
   /// Called when the size or the phase has changed, on one of the disk's threads. Must not block.
   std::function<void()> on_change;
+  /// About how much memory may go to knowing what the overlays hold.
+  std::size_t index_bytes = 48U << 20;
 };
 
 /// Any thread may submit I/O, at any offset and length. A write is durable when it completes.

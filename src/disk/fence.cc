@@ -9,8 +9,6 @@
 namespace specreds {
 namespace {
 
-/// Ten years. Ceph's default is an hour, and adding an entry again does not extend it.
-constexpr const char* kFenceSeconds = "315360000.0";
 /// Longer than osd_client_watch_timeout, 30 seconds by default.
 constexpr auto kWatchExpiry = 45s;
 constexpr std::uint64_t kPingMilliseconds = 1000;
@@ -45,11 +43,11 @@ bool answers(Connection& connection, const ImageInfo& info, const obj_watch_t& w
 
 }  // namespace
 
-int change_blocklist(librados::Rados& rados, std::string_view operation,
-                     const std::string& address) {
+int change_blocklist(librados::Rados& rados, std::string_view operation, const std::string& address,
+                     std::chrono::seconds length) {
   return rados.mon_command(
-      fmt::format(R"({{"prefix":"osd blocklist","blocklistop":"{}","addr":{},"expire":{}}})",
-                  operation, json_string(address), kFenceSeconds),
+      fmt::format(R"({{"prefix":"osd blocklist","blocklistop":"{}","addr":{},"expire":{}.0}})",
+                  operation, json_string(address), length.count()),
       {}, nullptr, nullptr);
 }
 

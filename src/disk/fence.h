@@ -11,12 +11,15 @@ namespace specreds {
 
 inline constexpr const char* kUnfenceCap = R"(allow command "osd blocklist" with blocklistop=rm)";
 
+/// Ceph's default is an hour, and adding an entry again does not extend it.
+inline constexpr std::chrono::days kFenceLength{3650};
+
 /// Blocklists the address and waits until `connection` has the map that says so.
 void fence(Connection& connection, const std::string& address);
 
 /// `operation` is "add" or "rm". Returns the monitor's result.
-int change_blocklist(librados::Rados& rados, std::string_view operation,
-                     const std::string& address);
+int change_blocklist(librados::Rados& rados, std::string_view operation, const std::string& address,
+                     std::chrono::seconds length = kFenceLength);
 
 /// The addresses that have the image open for writing. A dead one stays listed for 30 seconds.
 std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info);

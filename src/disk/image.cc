@@ -143,7 +143,8 @@ ImageInfo describe(Connection& connection, const std::string& id) {
   std::uint64_t count = 0;
   unpack(reply, unit, count);
   // With one object to a stripe, the unit makes no difference to the layout.
-  if (unit != 0 && count > 1) info.geometry = {1U << order, static_cast<std::uint32_t>(unit), count};
+  if (unit != 0 && count > 1)
+    info.geometry = {1U << order, static_cast<std::uint32_t>(unit), count};
   return info;
 }
 

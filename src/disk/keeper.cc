@@ -15,6 +15,7 @@ namespace {
 
 constexpr auto kSettledPoll = 1000ms;
 constexpr auto kUnsettledPoll = 100ms;
+constexpr auto kReportInterval = 500ms;
 constexpr auto kRetryPause = 500ms;
 constexpr int kMaxReconnectsInARound = 8;
 constexpr int kMaxFailuresWhileClosing = 3;
@@ -39,6 +40,7 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
       link_(std::make_unique<Link>(cluster_, spec_, options_.image_id, sequencer,
                                    [this] { wake(); })),
       image_id_(link_->base.info().id),
+      stack_(options_.index_bytes),
       queue_(sequencer, stack_, link_->base.info().geometry, [this] { wake(); }) {
   stack_.use(link_.get());
   try {
@@ -229,7 +231,8 @@ void Keeper::tend_fold() {
   if (unfolded_.empty()) return;
   const auto fold = sequencer_.call([&] { return queue_.fold_state(); });
   check(fold.error, "cannot fold the overlays of {}", name_);
-  if (!fold.finished && fold.progress == reported_) return;
+  if (!fold.finished && (fold.progress == reported_ || Clock::now() < next_report_)) return;
+  if (fold.progress.objects_done > 0) next_report_ = Clock::now() + kReportInterval;
   if (fold.finished) {
     for (const auto generation : unfolded_) {
       remove_index(link_->connection, link_->base.info(), generation);

@@ -100,6 +100,7 @@ class Keeper {
   std::vector<std::string> fenced_writers_;  // Who may still hold the lock.
   std::vector<std::uint64_t> unfolded_;
   cls::FoldProgress reported_;
+  Clock::time_point next_report_;
   std::exception_ptr close_error_;
 
   OverlayStack stack_;

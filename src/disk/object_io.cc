@@ -11,7 +11,8 @@ namespace {
 
 /// Reading across a smaller gap is cheaper than a second read.
 constexpr std::uint32_t kReadAcrossBytes = 64U << 10;
-constexpr unsigned kFoldWritesInFlight = 4;
+constexpr unsigned kZeroesInFlight = 4;
+constexpr std::size_t kPartsInARequest = 256;
 
 /// The overlays' bytes for some segments.
 class OverlayBytes {
@@ -56,31 +57,39 @@ struct Read {
   std::shared_ptr<OverlayBytes> bytes;
 };
 
-struct FoldWrite {
-  Span span;
-  Segment segment;
-};
-
 struct Fold {
   Link& link;
   std::uint64_t object;
   std::vector<std::uint64_t> generations;
-  std::vector<FoldWrite> writes;
+  std::vector<Span> zeroes;
+  std::vector<std::pair<Span, std::uint64_t>> data;  // With the generation that has it.
   std::shared_ptr<OverlayBytes> bytes;
-  std::size_t writes_started = 0;
+  std::size_t zeroes_started = 0;
   std::size_t deletions_started = 0;
 };
 
-bool start_next_write(Fold& fold, const Done& done) {
-  if (fold.writes_started == fold.writes.size()) return false;
-  const auto& [span, segment] = fold.writes[fold.writes_started++];
-  if (segment.source == Source::kZeroes) {
-    fold.link.base.zero(span.image_offset, span.length, done);
-  } else {
-    fold.link.base.write(span.image_offset,
-                         fold.bytes->slice(segment.generation, span.offset, span.length), done);
-  }
-  return true;
+void write_zeroes(const std::shared_ptr<Fold>& fold, Done done) {
+  auto start_next = [fold](const Done& zeroed) {
+    if (fold->zeroes_started == fold->zeroes.size()) return false;
+    const Span& span = fold->zeroes[fold->zeroes_started++];
+    fold->link.base.zero(span.image_offset, span.length, zeroed);
+    return true;
+  };
+  run_in_window(fold->link.sequencer, kZeroesInFlight, start_next, std::move(done));
+}
+
+void write_data(const std::shared_ptr<Fold>& fold, Done done) {
+  auto start_next = [fold](const Done& written) {
+    std::vector<BaseImage::Part> parts;
+    for (; !fold->data.empty() && parts.size() < kPartsInARequest; fold->data.pop_back()) {
+      const auto& [span, generation] = fold->data.back();
+      parts.push_back({span, fold->bytes->slice(generation, span.offset, span.length)});
+    }
+    if (parts.empty()) return false;
+    fold->link.base.write_scattered(std::move(parts), written);
+    return true;
+  };
+  run_in_window(fold->link.sequencer, 1, start_next, std::move(done));
 }
 
 /// One at a time and oldest first: an older overlay left alone would hide newer bytes.
@@ -137,19 +146,20 @@ void fold_object(const ObjectView& view, Done done) {
     if (segment.source == Source::kBase) continue;
     geometry.for_each_span(view.object, segment.offset, segment.end, view.image_bytes,
                            [&](const Span& span) {
-                             fold->writes.push_back({span, segment});
+                             if (segment.source == Source::kZeroes) {
+                               fold->zeroes.push_back(span);
+                             } else {
+                               fold->data.emplace_back(span, segment.generation);
+                             }
                            });
   }
-  auto written = [fold, done](int result) {
-    if (result < 0) return done(result);
-    delete_overlays(fold, done);
-  };
-  const Gather fetched(view.link.sequencer, [fold, written, done = std::move(done)](int result) {
-    if (result < 0) return done(result);
-    run_in_window(
-        fold->link.sequencer, kFoldWritesInFlight,
-        [fold](const Done& next) { return start_next_write(*fold, next); }, written);
-  });
+  // Built from the last step to the first.
+  for (const auto step : {delete_overlays, write_data, write_zeroes}) {
+    done = [fold, step, next = std::move(done)](int result) {
+      result < 0 ? next(result) : step(fold, next);
+    };
+  }
+  const Gather fetched(view.link.sequencer, std::move(done));
   fold->bytes = OverlayBytes::fetch(view, segments, fetched);
 }
 
@@ -163,7 +173,7 @@ void fill_overlay(const ObjectView& view, std::uint64_t generation, Done done) {
                 if (result < 0) return done(result);
                 ceph::bufferlist data;
                 data.append(buffer);
-                link.overlays.write(id, {0, data.length()}, data, done);
+                link.overlays.write(id, {{0, data.length()}}, data, done);
               });
 }
 

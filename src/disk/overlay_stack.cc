@@ -4,6 +4,17 @@
 #include <cassert>
 
 namespace specreds {
+namespace {
+
+/// Up to this many writes, waiting to share a request would cost more than it saves.
+constexpr std::size_t kMaxLoneWrites = 4;
+/// With more than this, they are a burst, such as a checkpoint, which comes in the disk's order.
+constexpr std::size_t kMaxWritesOutsideABurst = 32;
+constexpr std::size_t kMaxBatchBytes = 4U << 20;
+/// The result of a fold's job that found overlays.
+constexpr int kCopied = 1;
+
+}  // namespace
 
 void OverlayStack::set_layers(std::vector<Layer> layers, bool speculating) {
   layers_ = std::move(layers);
@@ -35,11 +46,33 @@ void OverlayStack::submit(Piece piece, Done done) {
   }
   objects_[number].waiting.push_back({std::move(piece), std::move(done)});
   advance(number);
+  // A piece adds a few hundred bytes at most.
+  if (++pieces_since_limiting_ > index_bytes_ / 2048) limit_memory();
 }
 
-void OverlayStack::fold(std::uint64_t object, Done done) {
+void OverlayStack::limit_memory() {
+  constexpr std::size_t kBytesForAnObject = 256;
+  pieces_since_limiting_ = 0;
+  std::size_t bytes = 0;
+  for (auto entry = objects_.begin(); entry != objects_.end();) {
+    const Object& object = entry->second;
+    bytes += kBytesForAnObject;
+    for (const Overlay& overlay : object.overlays) {
+      bytes += 2 * overlay.extents.size() * sizeof(cls::Extent);  // A vector grows by doubling.
+    }
+    const bool idle = !object.exclusive && object.running == 0 && object.waiting.empty();
+    entry = idle && bytes > index_bytes_ ? objects_.erase(entry) : std::next(entry);
+  }
+  // Not during a fold, which would get objects back that it has finished.
+  if (speculating_) coarsen(layers_.back().candidates, index_bytes_ / kBytesForAnObject + 1);
+}
+
+void OverlayStack::fold(std::uint64_t object, std::function<void(int, bool)> done) {
   assert(!speculating_);
-  objects_[object].waiting.push_back({std::nullopt, std::move(done)});
+  auto finish = [done = std::move(done)](int result) {
+    done(std::min(result, 0), result == kCopied);
+  };
+  objects_[object].waiting.push_back({std::nullopt, std::move(finish)});
   advance(object);
 }
 
@@ -105,12 +138,13 @@ void OverlayStack::start_fold(std::uint64_t number, Object& object, Done done) {
   fold_object(view(number, object), [this, number, &object, done = std::move(done)](int result) {
     object.exclusive = false;
     object.loaded = result == 0;
+    const bool copied = result == 0 && !object.overlays.empty();
     if (result == 0) {
       object.overlays.clear();
       for (Layer& layer : layers_) layer.candidates.subtract(number);
     }
     advance(number);
-    done(result);
+    done(copied ? kCopied : result);
   });
 }
 
@@ -149,13 +183,54 @@ void OverlayStack::start_piece(Object& object, Piece piece, Done done) {
   const cls::Extent extent{
       span.offset, span.length,
       piece.operation == Operation::kWrite ? cls::Content::kData : cls::Content::kZeroes};
-  // The extent counts only once it is stored: a read may overtake the write inside the OSD.
-  link_->overlays.write({object.overlays.back().generation, span.object}, extent, piece.data,
-                        [&object, extent, finish = std::move(finish)](int result) {
-                          if (result == 0) object.overlays.back().extents.assign(extent);
-                          if (result < 0) object.loaded = false;
-                          finish(result);
-                        });
+  object.gathered.push_back({extent, std::move(piece.data), std::move(finish)});
+  ++overlay_writes_;
+  if (collecting_ == span.object) return;
+  stop_collecting();
+  if (overlay_writes_ > kMaxLoneWrites && object.batches_in_flight > 0) return;
+  if (overlay_writes_ <= kMaxWritesOutsideABurst) return send_gathered(span.object, object);
+  collecting_ = span.object;
+}
+
+/// In a burst, the latest object waits for more writes until another object's comes, or until any
+/// request ends. All the other writes of the burst are in flight or behind one, so some will.
+void OverlayStack::stop_collecting() {
+  if (const auto number = std::exchange(collecting_, std::nullopt)) {
+    send_gathered(*number, objects_.at(*number));
+  }
+}
+
+/// An OSD's cost is mostly for each request, and little for each extent in it. So the writes that
+/// come while their object is busy share the next one.
+void OverlayStack::send_gathered(std::uint64_t number, Object& object) {
+  std::vector<cls::Extent> extents;
+  std::vector<Done> callbacks;
+  ceph::bufferlist data;
+  for (Write& write : object.gathered) {
+    if (extents.size() == cls::WriteOverlayBatch::kMaxWrites || data.length() >= kMaxBatchBytes) {
+      break;
+    }
+    extents.push_back(write.extent);
+    data.claim_append(write.data);
+    callbacks.push_back(std::move(write.done));
+  }
+  object.gathered.erase(object.gathered.begin(), object.gathered.begin() + std::ssize(extents));
+  if (object.gathered.empty()) object.gathered.shrink_to_fit();
+  ++object.batches_in_flight;
+  // An extent counts only once it is stored: a read may overtake the write inside the OSD.
+  auto stored = [this, number, &object, extents, callbacks = std::move(callbacks)](int result) {
+    --object.batches_in_flight;
+    overlay_writes_ -= extents.size();
+    if (result < 0) object.loaded = false;
+    for (const cls::Extent& extent : extents) {
+      if (result == 0) object.overlays.back().extents.assign(extent);
+    }
+    if (!object.gathered.empty()) send_gathered(number, object);
+    stop_collecting();
+    for (const Done& done : callbacks) done(result);  // After the last, `object` may be gone.
+  };
+  link_->overlays.write({object.overlays.back().generation, number}, extents, data,
+                        std::move(stored));
 }
 
 void OverlayStack::send_to_base(Piece& piece, Done done) {

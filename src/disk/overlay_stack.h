@@ -31,6 +31,9 @@ struct Layer {
 /// nothing of fences or permissions. For tasks only; `done` runs as a later task.
 class OverlayStack {
  public:
+  /// Beyond about `index_bytes` it forgets extent maps, and loads them again when it needs them.
+  explicit OverlayStack(std::size_t index_bytes) : index_bytes_(index_bytes) {}
+
   /// Nothing may be in flight.
   void use(Link* link) { link_ = link; }
   /// `layers` is oldest first. While `speculating`, every write goes to the last one. Otherwise a
@@ -40,7 +43,8 @@ class OverlayStack {
   void set_image_bytes(std::uint64_t bytes) { image_bytes_ = bytes; }
 
   void submit(Piece piece, Done done);
-  void fold(std::uint64_t object, Done done);
+  /// `done` also learns whether the object had any overlay.
+  void fold(std::uint64_t object, std::function<void(int, bool)> done);
 
   [[nodiscard]] const std::vector<Layer>& layers() const { return layers_; }
 
@@ -49,11 +53,18 @@ class OverlayStack {
     std::optional<Piece> piece;  // None for a fold.
     Done done;
   };
+  struct Write {
+    cls::Extent extent;
+    ceph::bufferlist data;
+    Done done;
+  };
   struct Object {
     std::vector<Overlay> overlays;  // What is known to be stored; oldest first.
     bool loaded = false;            // Cleared when a failure leaves the stored state unknown.
     bool exclusive = false;         // A load, fold or fill is under way.
-    std::size_t running = 0;
+    std::uint32_t running = 0;
+    std::uint32_t batches_in_flight = 0;
+    std::vector<Write> gathered;  // They count as running, and go out together.
     std::list<Job> waiting;
   };
 
@@ -62,13 +73,20 @@ class OverlayStack {
   void start_fold(std::uint64_t number, Object& object, Done done);
   void start_fill(std::uint64_t number, Object& object);
   void start_piece(Object& object, Piece piece, Done done);
+  void send_gathered(std::uint64_t number, Object& object);
+  void stop_collecting();
   void send_to_base(Piece& piece, Done done);
   void fail_waiting(Object& object, int result);
+  void limit_memory();
 
   [[nodiscard]] bool is_candidate(std::uint64_t number) const;
   [[nodiscard]] bool might_overflow(const Object& object) const;
   [[nodiscard]] ObjectView view(std::uint64_t number, const Object& object) const;
 
+  std::size_t index_bytes_;
+  std::size_t pieces_since_limiting_ = 0;
+  std::size_t overlay_writes_ = 0;           // Gathered or in flight.
+  std::optional<std::uint64_t> collecting_;  // It has gathered writes, and none in flight.
   Link* link_ = nullptr;
   std::uint64_t image_bytes_ = 0;
   std::vector<Layer> layers_;

@@ -53,10 +53,10 @@ void OverlayStore::read(OverlayId id, std::vector<OverlayRange>& ranges, Done do
   });
 }
 
-void OverlayStore::write(OverlayId id, cls::Extent extent, const ceph::bufferlist& data,
-                         Done done) {
+void OverlayStore::write(OverlayId id, const std::vector<cls::Extent>& extents,
+                         const ceph::bufferlist& data, Done done) {
   librados::ObjectWriteOperation operation;
-  cls::add_overlay_write(operation, extent, data);
+  cls::add_overlay_write(operation, extents, data);
   send(id, operation, 0, [this, id, done = std::move(done)](int result) {
     if (result == -EOPNOTSUPP || result == -EPERM) {
       log::error(info_.spec.str(),

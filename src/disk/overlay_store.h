@@ -30,7 +30,9 @@ class OverlayStore {
   void load(OverlayId id, cls::ExtentMap& extents, Done done);
   /// Fills in each range's data, in one request.
   void read(OverlayId id, std::vector<OverlayRange>& ranges, Done done);
-  void write(OverlayId id, cls::Extent extent, const ceph::bufferlist& data, Done done);
+  /// All or none of them. `data` has the bytes of each extent of Content::kData in turn.
+  void write(OverlayId id, const std::vector<cls::Extent>& extents, const ceph::bufferlist& data,
+             Done done);
   /// Succeeds if it is already gone.
   void remove(OverlayId id, Done done);
 

@@ -1,10 +1,11 @@
 #include "disk/request_queue.h"
 
+#include "base/wait.h"
+
 namespace specreds {
 namespace {
 
 constexpr std::size_t kMaxPiecesInFlight = 256;
-constexpr std::size_t kMaxFoldsInFlight = 8;
 
 std::optional<std::uint64_t> next_candidate(const std::vector<Layer>& layers, std::uint64_t from) {
   std::optional<std::uint64_t> next;
@@ -100,14 +101,14 @@ void RequestQueue::send(const Part& part) {
   if (request.operation == Operation::kWrite) {
     piece.data.substr_of(request.data, static_cast<unsigned>(within), part.span.length);
   }
-  ++pieces_in_flight_;
+  if (++pieces_in_flight_ == 1) pacer_.set_busy(Clock::now(), true);
   stack_.submit(std::move(piece), [this, part, reader = access_ == Access::kReader](int result) {
     on_piece_done(part, reader, result);
   });
 }
 
 void RequestQueue::on_piece_done(const Part& part, bool needs_confirming, int result) {
-  --pieces_in_flight_;
+  if (--pieces_in_flight_ == 0) pacer_.set_busy(Clock::now(), false);
   if (part.open->request.operation != Operation::kRead)
     being_written_.erase(part.span.image_offset);
   if (access_ == Access::kLost) {
@@ -156,13 +157,15 @@ void RequestQueue::fail_everything() {
 }
 
 void RequestQueue::pump_fold() {
-  while (folds_in_flight_ < kMaxFoldsInFlight && fold_error_ == 0) {
+  while (fold_error_ == 0) {
     const auto object = next_candidate(stack_.layers(), fold_cursor_);
-    if (!object) return;
+    if (!object || !pacer_.may_start(Clock::now(), folds_in_flight_)) return;
     fold_cursor_ = *object + 1;
     ++folds_in_flight_;
-    stack_.fold(*object, [this, number = *object](int result) {
+    stack_.fold(*object, [this, number = *object, began = Clock::now()](int result, bool copied) {
       --folds_in_flight_;
+      // A sweep's lookups are light, and there may be millions.
+      if (copied) pacer_.note_object(began, Clock::now());
       if (result == 0) {
         ++objects_folded_;
       } else {
@@ -171,7 +174,7 @@ void RequestQueue::pump_fold() {
         if (result != -kFenced) fold_error_ = result;
       }
       pump();
-      if (folds_in_flight_ == 0 && fold_error_ == 0) wake_();
+      if (folds_in_flight_ == 0 && !next_candidate(stack_.layers(), fold_cursor_)) wake_();
     });
   }
 }

@@ -7,6 +7,7 @@
 #include <set>
 
 #include "cls_specreds/record.h"
+#include "disk/fold_pacer.h"
 #include "disk/overlay_stack.h"
 
 namespace specreds {
@@ -56,7 +57,7 @@ class RequestQueue {
   Demand take_demand();
   /// The tracker has said, after take_demand(), that this is still the parent.
   void confirm_reads();
-  /// Starts again after an error.
+  /// Starts again after an error or a rest, so call it often during a fold.
   FoldState fold_state();
   [[nodiscard]] bool idle() const { return pieces_in_flight_ == 0 && folds_in_flight_ == 0; }
 
@@ -100,6 +101,7 @@ class RequestQueue {
   std::deque<std::pair<std::uint64_t, Done>> flushes_;
   std::vector<std::pair<std::shared_ptr<Open>, int>> unconfirmed_, confirming_;
 
+  FoldPacer pacer_;
   std::size_t folds_in_flight_ = 0;
   std::uint64_t fold_cursor_ = 0;
   std::uint64_t objects_folded_ = 0;

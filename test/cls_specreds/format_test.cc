@@ -64,6 +64,9 @@ TEST(Format, RequestsVersion1) {
   expect_golden(ForgetDiscarded{{}, 2}, "01" + two);
   expect_golden(WriteOverlay{{}, {1, 2, Content::kZeroes}}, "01 01000000 02000000 01");
   EXPECT_EQ(encode(WriteOverlay{}).size(), WriteOverlay::kEncodedBytes);
+  const WriteOverlayBatch batch{{}, {{1, 2, Content::kZeroes}, {3, 4}}};
+  expect_golden(batch, "01 02000000 01000000 02000000 01 03000000 04000000 00");
+  EXPECT_EQ(encode(batch).size(), batch.kLeadingBytes + 2 * batch.kExtentBytes);
 }
 
 TEST(Format, ANewerVersionIsToldApartFromDamage) {

@@ -38,7 +38,8 @@ class Class : public ImageTest {
 TEST_F(Class, MalformedRequestsGetEinval) {
   for (const char* method :
        {"get", "begin", "seal", "attach_parent", "release_parent", "evict_child", "attach_child",
-        "release_child", "collapse", "report_fold", "forget_discarded", "write_overlay"}) {
+        "release_child", "collapse", "report_fold", "forget_discarded", "write_overlay",
+        "write_overlay_batch"}) {
     for (const std::string& request :
          {std::string(), std::string("\x02"), std::string("\x01\x01"), std::string(40, '\xff'),
           "\x01" + std::string(200, '\xff'), "\x01" + std::string(kMiB, '\0')}) {
@@ -57,6 +58,14 @@ TEST_F(Class, AnOverlayWriteMustMatchItsExtent) {
   EXPECT_EQ(call(object, "write_overlay", request({0, 1, cls::Content::kZeroes}) + "a"), -EINVAL);
   EXPECT_EQ(call(object, "write_overlay", request({cls::kMaxObjectBytes - 1, 2}) + "ab"), -EINVAL);
   EXPECT_EQ(call(object, "write_overlay", request({0xffffffff, 2}) + "ab"), -EINVAL);
+  auto batch = [&](const std::vector<cls::Extent>& extents, const std::string& data) {
+    return call(object, "write_overlay_batch",
+                cls::encode(cls::WriteOverlayBatch{{}, extents}) + data);
+  };
+  EXPECT_EQ(batch({}, ""), -EINVAL);
+  EXPECT_EQ(batch({{0, 1}, {5, 2}}, "ab"), -EINVAL);
+  EXPECT_EQ(batch({{0, 1}, {5, 0}}, "a"), -EINVAL);
+  EXPECT_EQ(batch({257, cls::Extent{0, 1}}, std::string(257, 'a')), -EINVAL);
   EXPECT_EQ(connection->pool().stat(object, nullptr, nullptr), -ENOENT);
 }
 

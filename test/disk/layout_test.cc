@@ -3,6 +3,7 @@
 
 #include "base/error.h"
 #include "cls_specreds/encoding.h"
+#include "disk/fold_pacer.h"
 #include "disk/generations.h"
 #include "disk/overlay_names.h"
 #include "disk/segments.h"
@@ -56,6 +57,37 @@ RC_GTEST_PROP(Segments, TheNewestOverlayWins, ()) {
                                                      : static_cast<char>('0' + segment.generation));
   }
   RC_ASSERT(painted == model.substr(offset, end - offset));
+}
+
+RC_GTEST_PROP(ObjectSet, CoarseningLosesNoObject, (const std::vector<std::uint16_t>& numbers)) {
+  ObjectSet objects;
+  for (const std::uint64_t number : numbers) objects.add(number);
+  const auto limit = any_in<std::size_t>(1, 20);
+  coarsen(objects, limit);
+  RC_ASSERT(objects.iterative_size() <= limit);
+  for (const std::uint64_t number : numbers) RC_ASSERT(boost::icl::contains(objects, number));
+}
+
+TEST(FoldPacer, RestsAsLongAsTheUserIsBusy) {
+  using std::chrono::milliseconds;
+  auto at = [](int time) { return FoldPacer::Time(milliseconds(100'000 + time)); };
+  FoldPacer pacer;
+  EXPECT_TRUE(pacer.may_start(at(0), 7));
+  EXPECT_FALSE(pacer.may_start(at(0), 8));
+  pacer.set_busy(at(0), true);
+  pacer.note_object(at(4990), at(5000));
+  EXPECT_FALSE(pacer.may_start(at(5100), 0));
+  EXPECT_TRUE(pacer.may_start(at(5121), 0));
+  EXPECT_FALSE(pacer.may_start(at(5121), 1));
+  // Busy a tenth of the time.
+  for (int time = 5200; time <= 9000; time += 10) {
+    pacer.set_busy(at(time), true);
+    pacer.set_busy(at(time + 1), false);
+  }
+  pacer.note_object(at(8990), at(9000));
+  EXPECT_TRUE(pacer.may_start(at(9002), 0));
+  EXPECT_FALSE(pacer.may_start(at(9002), 1));
+  EXPECT_TRUE(pacer.may_start(at(9100), 7));
 }
 
 TEST(Format, ObjectNames) {

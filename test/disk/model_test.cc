@@ -65,8 +65,9 @@ TEST_P(Model, AgreesAcrossSuperAbortPromoteAndFold) {
   child = open(Role::kChild);
   ASSERT_NO_FATAL_FAILURE(random_io(*child, model, random, 20));
   ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
-  while (!control().state().unfolded.empty())
+  for (int turn = 0; turn < 6 && !control().state().unfolded.empty(); ++turn)
     ASSERT_NO_FATAL_FAILURE(random_io(*child, model, random, 4));
+  wait_for_fold();
   ASSERT_NO_FATAL_FAILURE(random_io(*child, model, random, 4));
   EXPECT_EQ(write(*parent, 0, "late"), -ESHUTDOWN);
   child.reset();
@@ -116,6 +117,38 @@ TEST_F(Stacking, GenerationsThatNobodyFoldedReadAsOneDisk) {
   ASSERT_NO_FATAL_FAILURE(random_io(*open(), model, random, 10));
   EXPECT_TRUE(leftovers().empty()) << "closing waits for the fold";
   EXPECT_TRUE(same_bytes(exported(), model));
+}
+
+using Bursts = ImageTest;
+
+TEST_F(Bursts, ShareRequestsAndSurviveAFenceAFoldAndAForgetfulIndex) {
+  std::string model(16 * kMiB, 'o');
+  create(model.size(), "--object-size 256K");
+  ASSERT_EQ(write(*open(), 0, model), 0);
+  shell(fmt::format("rbd snap create {}@before", spec.str()));
+  std::uint64_t generation = control().super(false);
+  Disk child(cluster, spec, {.role = Role::kChild, .index_bytes = 2048});
+  auto burst = [&](const std::function<void()>& meanwhile) {
+    std::vector<std::future<int>> results;
+    for (std::uint64_t at = 0; at < model.size() - 8 * kKiB; at += random() % (40 * kKiB)) {
+      if (at / (256 * kKiB) % 3 == 1) continue;  // So that some objects have no overlay.
+      const std::string data(1 + random() % (8 * kKiB), static_cast<char>(random()));
+      model.replace(at, data.size(), data);
+      results.push_back(start_write(child, at, data));
+      at += data.size();
+    }
+    meanwhile();
+    for (auto& result : results) EXPECT_EQ(result.get(), 0);
+    EXPECT_TRUE(same_bytes(read(child, 0, model.size()), model));
+  };
+  burst([] {});
+  burst([&] { EXPECT_EQ(control().collapse(generation, true), Outcome::kPromoted); });
+  burst([&] { generation = control().super(false); });
+  control().collapse(generation, false);
+  wait_for_fold();
+  EXPECT_TRUE(leftovers().empty());
+  EXPECT_TRUE(same_bytes(exported(), model));
+  EXPECT_TRUE(same_bytes(exported("@before"), std::string(model.size(), 'o')));
 }
 
 class SecondFailover : public ImageTest {
