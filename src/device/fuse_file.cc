@@ -18,6 +18,7 @@ constexpr unsigned kMaxRequestsInFlight = 256;
 struct File {
   const std::string& name;
   Disk& disk;
+  RequestLog& log;
 };
 
 File& file_of(fuse_req_t request) {
@@ -71,6 +72,7 @@ void on_statfs(fuse_req_t request, fuse_ino_t /*inode*/) {
 
 void on_read(fuse_req_t request, fuse_ino_t /*inode*/, size_t size, off_t offset,
              fuse_file_info* /*info*/) {
+  file_of(request).log.add("read", offset, size);
   const auto buffer = std::make_shared_for_overwrite<char[]>(size);  // NOLINT(*-c-arrays)
   file_of(request).disk.read(offset, {buffer.get(), size}, [=](int result) {
     if (result < 0) return reply(request, result);
@@ -80,6 +82,7 @@ void on_read(fuse_req_t request, fuse_ino_t /*inode*/, size_t size, off_t offset
 
 void on_write(fuse_req_t request, fuse_ino_t /*inode*/, const char* data, size_t size, off_t offset,
               fuse_file_info* /*info*/) {
+  file_of(request).log.add("write", offset, size);
   file_of(request).disk.write(offset, {data, size}, [=](int result) {
     if (result < 0) return reply(request, result);
     fuse_reply_write(request, size);
@@ -98,6 +101,7 @@ void on_fallocate(fuse_req_t request, fuse_ino_t /*inode*/, int mode, off_t offs
   if ((mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)) == 0) {
     return void(fuse_reply_err(request, EOPNOTSUPP));
   }
+  file_of(request).log.add("trim", offset, length);
   file_of(request).disk.write_zeroes(offset, length, [=](int result) { reply(request, result); });
 }
 
@@ -122,7 +126,7 @@ FuseMount FuseMount::create() {
   return mount;
 }
 
-void serve_file(Descriptor channel, const std::string& file_name, Disk& disk) {
+void serve_file(Descriptor channel, const std::string& file_name, Disk& disk, RequestLog& log) {
   fuse_lowlevel_ops operations{};
   operations.init = on_init;
   operations.lookup = on_lookup;
@@ -134,7 +138,7 @@ void serve_file(Descriptor channel, const std::string& file_name, Disk& disk) {
   operations.fsync = on_fsync;
   operations.fallocate = on_fallocate;
 
-  File file{file_name, disk};
+  File file{file_name, disk, log};
   std::string program = "specreds";
   std::array<char*, 2> argv{program.data(), nullptr};
   fuse_args arguments{1, argv.data(), 0};

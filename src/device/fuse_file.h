@@ -4,6 +4,7 @@
 #include <string>
 
 #include "base/files.h"
+#include "device/request_log.h"
 #include "disk/disk.h"
 
 namespace specreds {
@@ -19,6 +20,6 @@ struct FuseMount {
 
 /// Answers the kernel, with many requests in flight, until the file system ends. Then closes the
 /// disk.
-void serve_file(Descriptor channel, const std::string& file_name, Disk& disk);
+void serve_file(Descriptor channel, const std::string& file_name, Disk& disk, RequestLog& log);
 
 }  // namespace specreds

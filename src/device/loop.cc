@@ -1,6 +1,7 @@
 #include "device/loop.h"
 
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <linux/loop.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
@@ -10,6 +11,26 @@
 #include "base/wait.h"
 
 namespace specreds {
+namespace {
+
+constexpr unsigned long kReadAheadBytes = 4U << 20;
+
+/// The device works without either.
+void tune_for_recovery(const std::filesystem::path& device) {
+  try {
+    // Recovery reads its log from a cold cache, and each request is a round trip.
+    ioctl(Descriptor::open(device, O_RDONLY).get(), BLKRASET, kReadAheadBytes / 512);
+    // The kernel expects a local flash disk, and would let few of a checkpoint's writes through at
+    // a time. Changing this takes a while, and the device keeps it.
+    const auto throttle = "/sys/block" / device.filename() / "queue/wbt_lat_usec";
+    if (trim(read_file(throttle)) != "0") {
+      Descriptor::open(throttle, O_WRONLY).write_all("0", throttle.native());
+    }
+  } catch (const Error&) {
+  }
+}
+
+}  // namespace
 
 std::string attach_loop(const Descriptor& file) {
   const auto control = Descriptor::open("/dev/loop-control", O_RDWR);
@@ -27,6 +48,7 @@ std::string attach_loop(const Descriptor& file) {
     return check_system(result, "cannot set up {}", device) == 0;
   });
   if (!attached) fail(EBUSY, "every free loop device was taken by another process");
+  tune_for_recovery(device);
   return device;
 }
 

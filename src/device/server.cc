@@ -103,11 +103,13 @@ int run(const std::string& id) {
   Publisher publisher(id);
   std::unique_ptr<Disk> disk;
   std::jthread publishing;
+  std::optional<RequestLog> trace;
   try {
     alarm(kOpenLimit.count());
     const Json request = parse_json(
         Descriptor(dup(STDIN_FILENO)).read_all(kMaxSmallFileBytes, "the request"), "the request");
     const Cluster cluster(request.at("ceph").get<CephArguments>(), Cluster::kNoTimeout);
+    trace.emplace();
     std::filesystem::current_path("/");
     disk = std::make_unique<Disk>(
         cluster, ImageSpec::parse(request.at("image").get<std::string>()),
@@ -121,7 +123,7 @@ int run(const std::string& id) {
     return 1;
   }
   reply({{"code", 0}});
-  serve_file(Descriptor(kFuseChannel), file_name(id), *disk);
+  serve_file(Descriptor(kFuseChannel), file_name(id), *disk, *trace);
   return 0;
 }
 

@@ -23,7 +23,7 @@ constexpr std::size_t kMaxMountTableBytes = 64U << 20;
 
 }  // namespace
 
-std::string detect_filesystem(const std::string& device) {
+std::string detect_filesystem(const std::string& device, Search search) {
   const auto file = Descriptor::open(device, O_RDONLY);
   // libblkid takes some failed reads for "nothing here".
   std::array<char, 4096> start{};
@@ -33,7 +33,13 @@ std::string detect_filesystem(const std::string& device) {
   if (!probe || blkid_probe_set_device(probe.get(), file.get(), 0, 0) != 0) {
     fail(EIO, "cannot examine {}", device);
   }
-  blkid_probe_enable_partitions(probe.get(), 1);
+  std::array<std::string, 2> ours{"ext4", "xfs"};
+  std::array<char*, 3> names{ours[0].data(), ours[1].data()};
+  if (search == Search::kOursOnly) {
+    blkid_probe_filter_superblocks_type(probe.get(), BLKID_FLTR_ONLYIN, names.data());
+  } else {
+    blkid_probe_enable_partitions(probe.get(), 1);
+  }
   const int result = blkid_do_safeprobe(probe.get());
   if (result == -2) fail(EUCLEAN, "{} has the signatures of several file systems", device);
   if (result < 0) fail(EIO, "cannot read {}", device);

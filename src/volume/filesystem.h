@@ -6,8 +6,11 @@
 
 namespace specreds {
 
+/// Looking for every kind takes a hundred reads, one after the other.
+enum class Search { kEveryKind, kOursOnly };
+
 /// The type of the file system or partition table, or "" if there is none. A failed read throws.
-std::string detect_filesystem(const std::string& device);
+std::string detect_filesystem(const std::string& device, Search search);
 
 /// The device must read as all zeroes.
 void make_filesystem(const std::string& device, const std::string& type);

@@ -149,7 +149,10 @@ void Volumes::attach(const std::string& name) {
   });
   try {
     const Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name});
-    std::string type = detect_filesystem(mapped.device);
+    std::string type;
+    // A child is in a hurry, and its parent was examined in full.
+    if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);
+    if (type.empty()) type = detect_filesystem(mapped.device, Search::kEveryKind);
     const bool formatting = type.empty();
     if (formatting) {
       // The mapping keeps other writers out while Ceph itself is asked whether there is any data.
