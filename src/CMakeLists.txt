@@ -18,7 +18,7 @@ specreds_library(volume specreds_device specreds_hosts PkgConfig::blkid PkgConfi
 specreds_library(failover)
 specreds_library(config specreds_failover specreds_probes specreds_routes specreds_volume PkgConfig::toml)
 specreds_library(monitor specreds_config PkgConfig::prometheus PkgConfig::httplib)
-specreds_library(bench specreds_disk)
+specreds_library(bench specreds_device ${CMAKE_DL_LIBS})
 
 add_executable(rbd_command cli/rbd_main.cc cli/rbd_commands.cc)
 set_target_properties(rbd_command PROPERTIES OUTPUT_NAME rbd)

@@ -5,8 +5,8 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
-                          failover/failover_test.cc hosts/docker_test.cc)
-target_link_libraries(unit_tests PRIVATE specreds_monitor GTest::gtest_main rapidcheck)
+                          failover/failover_test.cc hosts/docker_test.cc bench/trace_test.cc)
+target_link_libraries(unit_tests PRIVATE specreds_monitor specreds_bench GTest::gtest_main rapidcheck)
 
 # Small enough to build once more for each sanitizer.
 add_executable(concurrency_tests disk/sequencer_test.cc ${PROJECT_SOURCE_DIR}/src/disk/sequencer.cc)

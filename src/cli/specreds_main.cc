@@ -38,6 +38,7 @@ class Program {
     add_daemons();
     add_operator_commands();
     add_tools();
+    add_bench();
   }
 
   int run(std::vector<std::string> words) {
@@ -163,14 +164,30 @@ class Program {
         ->excludes(image)
         ->excludes(pool);
     pool->excludes(image);
+  }
 
+  void add_bench() {
     auto* bench = with_ceph(add("bench", "Compare the child with plain RBD, on scratch images",
                                 [this] { return bench::run(ceph_, bench_); }));
+    bench->add_option("mode", bench_.mode, "Measure the disk, replay a trace, or show a report")
+        ->check(CLI::IsMember({"disk", "replay", "show"}))
+        ->capture_default_str();
+    bench->add_option("file", bench_.file, "A blktrace file or fio log; or a report");
+    bench->add_option("--only", bench_.only, "For disk: these measures, with commas between")
+        ->delimiter(',')
+        ->allow_extra_args(false)
+        ->check(CLI::IsMember(bench::disk_measures()));
+    bench->add_option("--occupancy", bench_.occupancy,
+                      "For replay: a file with a 1 for each 64 KiB that held data, and a 0 if not");
+    bench->add_option("--depth", bench_.depth, "For replay: requests in flight")
+        ->check(CLI::Range(1, 1024))
+        ->capture_default_str();
     bench->add_option("-p,--pool", bench_.pool, "Where to make the images");
     bench->add_option("--rounds", bench_.rounds, "How often to repeat each measurement")
         ->check(CLI::Range(1, 1000))
         ->capture_default_str();
     bench->add_flag("--json", bench_.json, "Print JSON");
+    bench->add_option("--output", bench_.output, "A directory for the JSON and for SVG plots");
   }
 
   CLI::App app_{"SpecREDS: speculative failover for containers on Ceph RBD.", "specreds"};

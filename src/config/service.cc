@@ -54,8 +54,8 @@ ContainerConfig read_container(const Section& section, Secrets secrets) {
 }
 
 ProbeConfig read_probe(const Section& section, Secrets secrets, failover::Policy& policy) {
-  section.allow({"kind", "interval", "timeout", "connect_timeout", "disk_timeout", "user", "password_file", "database",
-                 "query", "path", "command"});
+  section.allow({"kind", "interval", "timeout", "connect_timeout", "disk_timeout", "user",
+                 "password_file", "database", "query", "path", "command"});
   const std::string kind =
       section.one_of("kind", {"postgres", "mysql", "mariadb", "http", "tcp", "command"});
   Section::Words keys{"kind", "interval", "timeout", "disk_timeout"};

@@ -68,14 +68,14 @@ std::string probe_mysql(const ProbeConfig& config, const Endpoint& endpoint) {
   mysql_options(connection, MYSQL_OPT_LOCAL_INFILE, &off);
 
   MYSQL* connected = nullptr;
-  complete(connection,
-           mysql_real_connect_start(&connected, connection, endpoint.address.c_str(),
-                                    config.user.c_str(), config.password.c_str(),
-                                    config.database.empty() ? nullptr : config.database.c_str(),
-                                    endpoint.port, nullptr, 0),
-           deadline,
-           [&](int ready) { return mysql_real_connect_cont(&connected, connection, ready); },
- config.connect_timeout);
+  complete(
+      connection,
+      mysql_real_connect_start(&connected, connection, endpoint.address.c_str(),
+                               config.user.c_str(), config.password.c_str(),
+                               config.database.empty() ? nullptr : config.database.c_str(),
+                               endpoint.port, nullptr, 0),
+      deadline, [&](int ready) { return mysql_real_connect_cont(&connected, connection, ready); },
+      config.connect_timeout);
   if (connected == nullptr) return complaint_or_miss(connection);
 
   for (const std::string& query :

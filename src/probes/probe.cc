@@ -13,7 +13,7 @@ std::string probe_http(const ProbeConfig& config, const Endpoint& endpoint) {
           .send({.url =
                      "http://" + SocketAddress{endpoint.address, endpoint.port}.str() + config.path,
                  .timeout = config.timeout,
-.connect_timeout = config.connect_timeout})
+                 .connect_timeout = config.connect_timeout})
           .status;
   if (status >= 500) fail(EIO, "HTTP status {}", status);
   return status >= 400 ? fmt::format("HTTP status {}", status) : "";

@@ -80,6 +80,11 @@ def test_files_as_people_write_them(check, content):
         ('"250ms"', "250ms", ":17: not valid TOML"),
         ('"250ms"', '"1ms"', ":17: service.probe.interval must be from 10ms to 3600s"),
         (
+            'kind = "tcp"',
+            'kind = "http"\nconnect_timeout = "2s"',
+            ":17: service.probe.connect_timeout must be from 10ms to 1s",
+        ),
+        (
             "5432",
             '"5432"',
             ":13: service.container.port must be a whole number from 1 to 65535, without quotes",
@@ -124,7 +129,7 @@ def test_files_as_people_write_them(check, content):
             "host_port repeats the host port 5432, which 'db' has",
         ),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_mistakes_get_the_line_the_cause_and_a_suggestion(check, old, new, message):
     result = check(GOOD.replace(old, new))

@@ -57,7 +57,9 @@ def test_a_route_command_does_not_outlive_the_lease(deployment):
     deployment.add_service()["route"] = {"kind": "command", "command": ["sh", "-c", script]}
     deployment.start_monitor()
     wait_until("the command", started.exists)
-    locks = run("rados", "-p", "rbd", "lock", "info", f"specreds_monitor.{deployment.name}", "leader")
+    locks = run(
+        "rados", "-p", "rbd", "lock", "info", f"specreds_monitor.{deployment.name}", "leader"
+    )
     command = Path("/proc", started.read_text().strip())
     run("ceph", "osd", "blocklist", "add", json.loads(locks)["lockers"][0]["addr"])
     # Its own time limit is 20 s.

@@ -167,7 +167,10 @@ class MockEc2:
 
     def DescribeAddresses(self, parameters):
         thing = parameters["AllocationId.1"]
-        held = {"networkInterfaceId": self.owner.get(thing), "associationId": self.association(thing)}
+        held = {
+            "networkInterfaceId": self.owner.get(thing),
+            "associationId": self.association(thing),
+        }
         return {"addressesSet": [held if thing in self.owner else {}]}
 
     def association(self, thing):

@@ -2,6 +2,7 @@
 
 import http.client
 import os
+import time
 from abc import ABC, abstractmethod
 from typing import Any, Optional
 from urllib.parse import quote, urlsplit
@@ -9,7 +10,7 @@ from urllib.parse import quote, urlsplit
 import psycopg2
 import pymysql
 
-from .sandbox import Failure, run
+from .sandbox import Failure, run, wait_until
 
 #: What a call raises when its connection is lost. Its outcome is then unknown.
 ERRORS = (OSError, http.client.HTTPException, psycopg2.Error, pymysql.Error)
@@ -75,9 +76,9 @@ class Postgres(SqlClient):
 class Mariadb(SqlClient):
     upsert = "ON DUPLICATE KEY UPDATE v = %s"
 
-    def __init__(self) -> None:
+    def __init__(self, host: Optional[str] = None) -> None:
         self.connection = pymysql.connect(
-            host=os.environ["MYSQL_HOST"],
+            host=host or os.environ["MYSQL_HOST"],
             user="root",
             password=os.environ["MYSQL_PWD"],
             database="app",
@@ -125,3 +126,17 @@ def connect() -> Client:
     if "SQLITE_URL" in os.environ:
         return Sqlite()
     return Mariadb() if "MYSQL_HOST" in os.environ else Postgres()
+
+
+def first_write(address: str, port: int = 5432) -> float:
+    """Tries a database directly, as often as the monitor would. Returns when it took a write."""
+
+    def written() -> Optional[float]:
+        try:
+            is_mariadb = "MYSQL_HOST" in os.environ
+            (Mariadb(address) if is_mariadb else Postgres(host=address, port=port)).put("first", 1)
+            return time.time()
+        except ERRORS:
+            return None
+
+    return wait_until(f"the database at {address}", written, 600)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -72,6 +73,23 @@ def wait_until(what: str, condition: Callable[[], Optional[T]], seconds: float =
 
 def fault(verb: str, target: str) -> None:
     run(PROJECT / "tools/sandbox", verb, target)
+
+
+@contextmanager
+def unplugged(node: str) -> Iterator[None]:
+    """To all others, this is a power cut. Unlike fault(), it takes no processor time."""
+    run("ip", "link", "set", node, "nomaster")
+    yield
+    attempt("ip", "link", "set", node, "master", "switch")  # The node may have been crashed.
+
+
+def drop_osd_caches() -> None:
+    for path in (STATE / "storage/run").glob("ceph-osd.*.asok"):
+        with socket.socket(socket.AF_UNIX) as daemon:
+            daemon.connect(str(path))
+            daemon.sendall(b'{"prefix": "cache drop"}\0')
+            if len(daemon.recv(4)) != 4:
+                raise Failure(f"{path.name} did not drop its cache")
 
 
 def partition(node: str, peer: str, directions: tuple[str, ...] = ("input", "output")) -> None:

@@ -16,10 +16,12 @@ sandbox_packages=(
 )
 
 test_packages=(
-  black clang clang-format clang-tidy dpkg-dev file fio flake8 git libclang-rt-14-dev libgtest-dev
-  librapidcheck-dev man-db mypy prometheus python3-botocore python3-pytest python3-rbd
+  black clang clang-format clang-tidy dpkg-dev file fio flake8 git gnuplot-nox libclang-rt-14-dev
+  libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore python3-pytest python3-rbd
   qemu-block-extra qemu-utils shellcheck spin
 )
+
+benchmark_packages=(etcd-server patroni python3-etcd rbd-fuse)
 
 # install_packages NAME...: installs those that are missing, without starting their services.
 install_packages() {
@@ -48,7 +50,8 @@ install_packages() {
       docker.io) systemctl --quiet disable docker.service docker.socket containerd.service ;;
       postgresql-15) systemctl --quiet disable postgresql.service ;;
       mariadb-server) systemctl --quiet disable mariadb.service ;;
-      haproxy | prometheus) systemctl --quiet disable "$package.service" ;;
+      etcd-server) systemctl --quiet disable etcd.service ;;
+      haproxy | patroni | prometheus) systemctl --quiet disable "$package.service" ;;
     esac
   done
 }
