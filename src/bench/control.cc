@@ -15,9 +15,10 @@ struct ImageSize {
 constexpr std::array kImageSizes{ImageSize{"1 GiB", kGiB}, ImageSize{"10 TiB", 10240 * kGiB}};
 constexpr std::uint64_t kBusyBytes = 32 * kMiB;
 
-/// Ceph's monitors hold a change of the OSD map back until a second after the last one.
+/// Ceph's monitors hold a change of the OSD map back until a second after their last commit,
+/// and a second after a fence they commit its line in the audit log.
 void let_the_map_settle() {
-  std::this_thread::sleep_for(1200ms);
+  std::this_thread::sleep_for(2500ms);
 }
 
 /// The unit of the ratios here.

@@ -13,8 +13,9 @@ namespace {
 constexpr std::size_t kObjects = 256;
 /// These are only read, to open the connections to the OSDs.
 constexpr std::size_t kWarmUpObjects = 32;
+constexpr std::size_t kMeasuredObjects = kObjects - kWarmUpObjects;
 /// A clone's first write copies a whole object, so it gets fewer of both.
-constexpr std::size_t kCloneBatches = 8;
+constexpr std::size_t kCloneBatches = 4;
 constexpr unsigned kCloneRounds = 2;
 
 enum class Access { kWrite, kWriteOneObject, kRead, kReadWritten, kWriteAgain };
@@ -41,7 +42,7 @@ std::vector<Experiment> experiments_for(const ObjectSize& size) {
   for (const std::uint32_t bytes : {16U << 10, 64U << 10, 256U << 10}) {
     if (bytes <= size.bytes) all.push_back({.bytes = bytes});
   }
-  all.push_back({Access::kWriteOneObject, std::min(kBlockBytes, size.bytes / 32), 32});
+  all.push_back({Access::kWriteOneObject, kBlockBytes, std::min(size.bytes / kBlockBytes, 32U)});
   for (const unsigned batch : {1, 32}) {
     all.push_back({Access::kRead, kBlockBytes, batch, {"child", "parent"}});
     all.push_back({Access::kReadWritten, kBlockBytes, batch, {"child"}});
@@ -65,7 +66,10 @@ class Arena {
   void measure(const Experiment& experiment, const std::string& contender) {
     Samples plain;
     Samples other;
-    const unsigned rounds = std::min(session_.rounds, contender == "clone" ? kCloneRounds : ~0U);
+    unsigned rounds = session_.rounds;
+    // A round has few batches of these, since no object may be touched twice.
+    if (experiment.access == Access::kWrite && experiment.batch == 32) rounds *= 3;
+    if (contender == "clone") rounds = std::min(session_.rounds, kCloneRounds);
     for (unsigned round = 0; round < rounds; ++round) {
       const auto medians = play_round(experiment, contender, round);
       plain.push_back(medians[0]);
@@ -92,7 +96,7 @@ class Arena {
                                     contender == "child" ? Side::kChild : Side::kParent);
   }
 
-  /// No two batches touch the same object.
+  /// Until the objects run out, no two batches touch the same one.
   std::vector<std::uint64_t> choose_offsets(const Experiment& experiment,
                                             std::span<const std::uint64_t> objects,
                                             std::size_t batches) {
@@ -103,7 +107,8 @@ class Arena {
       std::shuffle(slots.begin(), slots.end(), random_);
       for (std::size_t i = 0; i < experiment.batch; ++i) {
         const bool shared = experiment.access == Access::kWriteOneObject;
-        offsets.push_back(objects[shared ? batch : offsets.size()] * size_.bytes +
+        offsets.push_back(objects[(shared ? batch : offsets.size()) % kMeasuredObjects] *
+                              size_.bytes +
                           slots[i % slots.size()] * experiment.bytes);
       }
     }
@@ -116,7 +121,12 @@ class Arena {
     std::vector<std::uint64_t> objects(kObjects);
     std::iota(objects.begin(), objects.end(), 0);
     std::shuffle(objects.begin(), objects.end(), random_);
-    std::size_t batches = std::min<std::size_t>((kObjects - kWarmUpObjects) / experiment.batch, 40);
+    std::size_t batches = experiment.writes() ? 30 : 100;
+    if (experiment.access == Access::kWrite) {
+      batches = std::min(batches, kMeasuredObjects / experiment.batch);
+    }
+    if (experiment.access == Access::kWriteOneObject) batches = 10;
+    if (experiment.access == Access::kReadWritten) batches = 14;  // It has to write them first.
     if (contender == "clone") batches = std::max<std::size_t>(kCloneBatches / experiment.batch, 1);
     const auto offsets = choose_offsets(experiment, objects, batches);
     std::vector<std::uint64_t> warm_up(objects.end() - kWarmUpObjects, objects.end());
@@ -126,7 +136,11 @@ class Arena {
                            open(contender)};
     for (const auto& side : sides) {
       side->time_batch(false, warm_up);
-      if (experiment.access >= Access::kReadWritten) side->time_batch(true, offsets);
+      if (experiment.access == Access::kReadWritten) side->time_batch(true, offsets);
+      if (experiment.access == Access::kWriteAgain) {
+        side->time_batch(true,
+                         std::span(offsets).first(std::min(offsets.size(), kMeasuredObjects)));
+      }
     }
     std::array<Samples, 2> times;
     for (std::size_t batch = 0; batch < batches; ++batch) {

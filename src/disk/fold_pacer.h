@@ -1,6 +1,7 @@
 // How fast a fold may go, beside the requests of the disk's user.
 #pragma once
 
+#include <algorithm>
 #include <chrono>
 #include <cmath>
 #include <cstddef>
@@ -21,20 +22,23 @@ class FoldPacer {
   }
 
   void note_object(Time began, Time ended) {
-    worked_ = ended - began;
+    worked_ = std::min<Seconds>(ended - began, kLongestWork);
     rest_began_ = ended;
   }
 
-  [[nodiscard]] bool may_start(Time now, std::size_t in_flight) const {
-    if (!busy_ && now - changed_ >= kIdle) return in_flight < kWidthWhenIdle;
+  [[nodiscard]] bool may_start(Time now, std::size_t in_flight, std::size_t generations = 1) const {
+    // Only so many may be stacked, so a fold must not fall behind the failovers.
+    if (generations > 1 || (!busy_ && now - changed_ >= kIdle)) return in_flight < kFullWidth;
     const double share = busy_share(now);
     return in_flight == 0 && now - rest_began_ >= worked_ * kLongestRest * share * share;
   }
 
  private:
   using Seconds = std::chrono::duration<double>;
-  static constexpr std::size_t kWidthWhenIdle = 8;
+  static constexpr std::size_t kFullWidth = 8;
   static constexpr Seconds kIdle{0.05};
+  /// An object that took longer was waiting for a failed OSD.
+  static constexpr Seconds kLongestWork{0.25};
   static constexpr Seconds kMemory{0.5};
   /// Times the work. Even if the fold then stopped everything else, it would cost under 8%.
   static constexpr double kLongestRest = 12;

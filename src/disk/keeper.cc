@@ -124,7 +124,10 @@ void Keeper::step(bool closing) {
   for (int reconnects = 0;; ++reconnects) {
     try {
       if (fenced_ || sequencer_.call([&] { return queue_.take_demand().bounced; })) reconnect();
-      const auto demand = sequencer_.call([&] { return queue_.take_demand(); });
+      const auto demand = sequencer_.call([&] {
+        stack_.stop_collecting();
+        return queue_.take_demand();
+      });
       if (phase_ == DiskPhase::kChild) watch_child(closing);
       if (phase_ == DiskPhase::kChild) return;
 

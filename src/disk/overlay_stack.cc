@@ -13,6 +13,11 @@ constexpr std::size_t kMaxWritesOutsideABurst = 32;
 constexpr std::size_t kMaxBatchBytes = 4U << 20;
 /// The result of a fold's job that found overlays.
 constexpr int kCopied = 1;
+constexpr std::size_t kBytesForAnObject = 256;
+
+std::size_t bytes_for(const Overlay& overlay) {
+  return 2 * overlay.extents.size() * sizeof(cls::Extent);  // A vector grows by doubling.
+}
 
 }  // namespace
 
@@ -46,20 +51,17 @@ void OverlayStack::submit(Piece piece, Done done) {
   }
   objects_[number].waiting.push_back({std::move(piece), std::move(done)});
   advance(number);
-  // A piece adds a few hundred bytes at most.
-  if (++pieces_since_limiting_ > index_bytes_ / 2048) limit_memory();
+  growth_bytes_ += kBytesForAnObject;
+  if (growth_bytes_ > index_bytes_ / 8) limit_memory();
 }
 
 void OverlayStack::limit_memory() {
-  constexpr std::size_t kBytesForAnObject = 256;
-  pieces_since_limiting_ = 0;
+  growth_bytes_ = 0;
   std::size_t bytes = 0;
   for (auto entry = objects_.begin(); entry != objects_.end();) {
     const Object& object = entry->second;
     bytes += kBytesForAnObject;
-    for (const Overlay& overlay : object.overlays) {
-      bytes += 2 * overlay.extents.size() * sizeof(cls::Extent);  // A vector grows by doubling.
-    }
+    for (const Overlay& overlay : object.overlays) bytes += bytes_for(overlay);
     const bool idle = !object.exclusive && object.running == 0 && object.waiting.empty();
     entry = idle && bytes > index_bytes_ ? objects_.erase(entry) : std::next(entry);
   }
@@ -113,6 +115,7 @@ void OverlayStack::load(std::uint64_t number, Object& object) {
       object.overlays.clear();
       for (std::size_t i = 0; i < found->size(); ++i) {
         if (auto& overlay = (*found)[i]) {
+          growth_bytes_ += bytes_for(*overlay);
           object.overlays.push_back(std::move(*overlay));
         } else {
           layers_[i].candidates.subtract(number);
@@ -189,11 +192,10 @@ void OverlayStack::start_piece(Object& object, Piece piece, Done done) {
   stop_collecting();
   if (overlay_writes_ > kMaxLoneWrites && object.batches_in_flight > 0) return;
   if (overlay_writes_ <= kMaxWritesOutsideABurst) return send_gathered(span.object, object);
+  // In a burst, it waits for more until another object's write comes or any request ends.
   collecting_ = span.object;
 }
 
-/// In a burst, the latest object waits for more writes until another object's comes, or until any
-/// request ends. All the other writes of the burst are in flight or behind one, so some will.
 void OverlayStack::stop_collecting() {
   if (const auto number = std::exchange(collecting_, std::nullopt)) {
     send_gathered(*number, objects_.at(*number));

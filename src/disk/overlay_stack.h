@@ -46,6 +46,10 @@ class OverlayStack {
   /// `done` also learns whether the object had any overlay.
   void fold(std::uint64_t object, std::function<void(int, bool)> done);
 
+  /// Sends the writes that are waiting for more to join them. Call it now and then, in case the
+  /// rest of their burst is stuck.
+  void stop_collecting();
+
   [[nodiscard]] const std::vector<Layer>& layers() const { return layers_; }
 
  private:
@@ -74,7 +78,6 @@ class OverlayStack {
   void start_fill(std::uint64_t number, Object& object);
   void start_piece(Object& object, Piece piece, Done done);
   void send_gathered(std::uint64_t number, Object& object);
-  void stop_collecting();
   void send_to_base(Piece& piece, Done done);
   void fail_waiting(Object& object, int result);
   void limit_memory();
@@ -84,7 +87,7 @@ class OverlayStack {
   [[nodiscard]] ObjectView view(std::uint64_t number, const Object& object) const;
 
   std::size_t index_bytes_;
-  std::size_t pieces_since_limiting_ = 0;
+  std::size_t growth_bytes_ = 0;
   std::size_t overlay_writes_ = 0;           // Gathered or in flight.
   std::optional<std::uint64_t> collecting_;  // It has gathered writes, and none in flight.
   Link* link_ = nullptr;

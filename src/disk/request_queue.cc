@@ -159,7 +159,8 @@ void RequestQueue::fail_everything() {
 void RequestQueue::pump_fold() {
   while (fold_error_ == 0) {
     const auto object = next_candidate(stack_.layers(), fold_cursor_);
-    if (!object || !pacer_.may_start(Clock::now(), folds_in_flight_)) return;
+    if (!object || !pacer_.may_start(Clock::now(), folds_in_flight_, stack_.layers().size()))
+      return;
     fold_cursor_ = *object + 1;
     ++folds_in_flight_;
     stack_.fold(*object, [this, number = *object, began = Clock::now()](int result, bool copied) {

@@ -97,7 +97,7 @@ Ec2Interface Ec2::primary_interface(const std::string& instance) {
                                          {"Filter.2.Value.1", "0"}});
   const auto item = document.document_element().child("networkInterfaceSet").child("item");
   if (!item) fail(ENOENT, "EC2 knows no network interface of instance '{}'", instance);
-  return {item.child_value("networkInterfaceId"), item.child_value("subnetId")};
+  return {item.child_value("networkInterfaceId"), item.child_value("vpcId")};
 }
 
 Ec2Holder Ec2::holder_of_elastic_ip(const std::string& allocation) {
@@ -106,12 +106,12 @@ Ec2Holder Ec2::holder_of_elastic_ip(const std::string& allocation) {
   return {item.child_value("networkInterfaceId"), item.child_value("associationId")};
 }
 
-Ec2Holder Ec2::holder_of_private_address(const std::string& address, const std::string& subnet) {
+Ec2Holder Ec2::holder_of_private_address(const std::string& address, const std::string& vpc) {
   const auto document =
       call("DescribeNetworkInterfaces", {{"Filter.1.Name", "addresses.private-ip-address"},
                                          {"Filter.1.Value.1", address},
-                                         {"Filter.2.Name", "subnet-id"},
-                                         {"Filter.2.Value.1", subnet}});
+                                         {"Filter.2.Name", "vpc-id"},
+                                         {"Filter.2.Value.1", vpc}});
   const auto item = document.document_element().child("networkInterfaceSet").child("item");
   return {item.child_value("networkInterfaceId")};
 }

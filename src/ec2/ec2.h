@@ -35,7 +35,7 @@ struct Ec2Instance {
 
 struct Ec2Interface {
   std::string id;
-  std::string subnet;
+  std::string vpc;
 };
 
 /// Who has an address. Both are empty if nobody does.
@@ -58,7 +58,7 @@ class Ec2 {
 
   Ec2Interface primary_interface(const std::string& instance);
   Ec2Holder holder_of_elastic_ip(const std::string& allocation);
-  Ec2Holder holder_of_private_address(const std::string& address, const std::string& subnet);
+  Ec2Holder holder_of_private_address(const std::string& address, const std::string& vpc);
 
   // These may return before the change shows. None takes an address from a holder that it does not
   // name, so a request that arrives late cannot undo a later move.

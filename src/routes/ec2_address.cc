@@ -44,7 +44,7 @@ class Ec2Route : public Route {
 
   Ec2Holder holder(const Ec2Interface& primary) {
     return is_elastic() ? ec2_->holder_of_elastic_ip(config_.allocation_id)
-                        : ec2_->holder_of_private_address(config_.private_address, primary.subnet);
+                        : ec2_->holder_of_private_address(config_.private_address, primary.vpc);
   }
 
   /// True if the primary has the address, and false once nobody does.

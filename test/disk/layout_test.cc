@@ -79,6 +79,9 @@ TEST(FoldPacer, RestsAsLongAsTheUserIsBusy) {
   EXPECT_FALSE(pacer.may_start(at(5100), 0));
   EXPECT_TRUE(pacer.may_start(at(5121), 0));
   EXPECT_FALSE(pacer.may_start(at(5121), 1));
+  EXPECT_TRUE(pacer.may_start(at(5000), 7, 2)) << "stacked generations do not wait";
+  pacer.note_object(at(-90'000), at(2000));
+  EXPECT_TRUE(pacer.may_start(at(5121), 0)) << "a stall is no reason for a long rest";
   // Busy a tenth of the time.
   for (int time = 5200; time <= 9000; time += 10) {
     pacer.set_busy(at(time), true);

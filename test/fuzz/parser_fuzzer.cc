@@ -5,6 +5,7 @@
 #include <cassert>
 
 #include "base/error.h"
+#include "bench/trace.h"
 #include "cls_specreds/encoding.h"
 #include "cls_specreds/extent_map.h"
 #include "config/config.h"
@@ -37,6 +38,7 @@ void parse_everything(const std::string& bytes) {
   decode_and_encode<OverlayIndex>(bytes);
   InstanceName::parse(bytes);
   accept_or_refuse([&] { records::decode_service(bytes, "service"); });
+  accept_or_refuse([&] { bench::parse_trace(bytes, "trace"); });
   accept_or_refuse([&] { SocketAddress::parse(bytes); });
   for (const char* key : {"image", "generation", "mount_options", "owner", "hold"}) {
     accept_or_refuse([&] { VolumeOptions::parse("volume", {{key, bytes}}); });

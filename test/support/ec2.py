@@ -156,13 +156,13 @@ class MockEc2:
         filters = {
             parameters[f"Filter.{n}.Name"]: parameters[f"Filter.{n}.Value.1"] for n in (1, 2)
         }
-        if "subnet-id" in filters:
-            assert filters["subnet-id"] == "subnet-1"
+        if "vpc-id" in filters:
+            assert filters["vpc-id"] == "vpc-1"
             interface = self.owner.get(filters["addresses.private-ip-address"])
         else:
             assert filters["attachment.device-index"] == "0"
             interface = "eni-" + filters["attachment.instance-id"]
-        found = {"networkInterfaceId": interface, "subnetId": "subnet-1"}
+        found = {"networkInterfaceId": interface, "vpcId": "vpc-1"}
         return {"networkInterfaceSet": [found] if interface else []}
 
     def DescribeAddresses(self, parameters):

@@ -18,7 +18,7 @@ from .sandbox import HOSTS, Failure, Json, run
 
 ROWS = 4_000_000
 #: By case: the updates since the last checkpoint.
-UPDATES = {"short recovery": 500, "long recovery": 15_000}
+UPDATES = {"short recovery": 500, "long recovery": 8_000}
 FALSE_ALARM_SECONDS = 6
 RESTARTS: dict[str, Callable[[CrashedDisk, str], float]] = {
     "oracle-our-device": CrashedDisk.oracle_on_our_device,
@@ -26,8 +26,8 @@ RESTARTS: dict[str, Callable[[CrashedDisk, str], float]] = {
     "restart-after-5s": lambda disk, host: disk.restart_after(5, host),
     "restart-after-60s": lambda disk, host: disk.restart_after(60, host),
 }
-#: These spend nearly all of their time waiting for a timer.
-SLOW = ("restart-after-60s", "patroni-defaults", "patroni-fastest-documented")
+#: These take far longer than the rest, mostly waiting for a timer.
+SLOW = ("oracle-rbd-fuse", "restart-after-60s", "patroni-defaults", "patroni-fastest-documented")
 PARTS = ("short", "long", "false-alarm", "throughput", *RESTARTS, *patroni.SETTINGS)
 STEPS = ("detection", "super", "start", "recovery", "switch")
 
@@ -70,8 +70,8 @@ class Benchmark:
         with Ledger() as ledger:
             disk = CrashedDisk(before)
             sandbox.drop_osd_caches()
-            # The snapshot changed the OSD map, and Ceph would hold a fence back for a second.
-            ledger.wait_for_rows(100)
+            # Ceph's monitor has just committed the snapshot, and would hold a fence back.
+            time.sleep(2.5)
             with sandbox.unplugged(before["primary"]):
                 began = time.time()
                 # Asking the monitor would take processor time from the recovery.
