@@ -3,6 +3,7 @@ import json
 import os
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -262,6 +263,8 @@ def test_a_fence_goes_only_once_its_client_has(image, tmp_path):
         return address in run("ceph", "osd", "blocklist", "ls")
 
     assert fenced_after("--grace=0"), "it is only frozen"
+    expiry_year = run("ceph", "osd", "blocklist", "ls").split(address)[1].strip()[:4]
+    assert int(expiry_year) > time.gmtime().tm_year + 5, "it may wake at any time"
     os.kill(server, signal.SIGKILL)
     wait_until("its end", lambda: mappings(image) == {device: "dead"})
     assert fenced_after(), "its last packets may still be on their way"

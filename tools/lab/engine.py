@@ -1,4 +1,4 @@
-"""A host's Docker Engine through its API, as the monitor uses it: the client takes long to start."""
+"""A host's Docker Engine through its API, as the monitor uses it. The client is slow to start."""
 
 import http.client
 import json

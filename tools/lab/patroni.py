@@ -75,8 +75,9 @@ def _member(scope: str, host: str, settings: Json) -> Iterator[None]:
     (STATE / host / "run/patroni/config.yml").write_text(
         json.dumps(_configuration(scope, host, settings))
     )
-    start = """cd /run/patroni && unset PGHOST PGPORT PGUSER PGDATABASE PGPASSWORD PYTHONPATH &&
-        HOME=$PWD exec setpriv --reuid=postgres --regid=postgres --clear-groups patroni config.yml"""
+    start = """cd /run/patroni && export HOME=$PWD &&
+        unset PGHOST PGPORT PGUSER PGDATABASE PGPASSWORD PYTHONPATH &&
+        exec setpriv --reuid=postgres --regid=postgres --clear-groups patroni config.yml"""
     sandbox.spawn(host, "patroni", "sh", "-c", start)
     yield
 

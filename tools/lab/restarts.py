@@ -50,7 +50,7 @@ class CrashedDisk:
     def oracle_on_rbd_fuse(self, host: str) -> float:
         # Its cache is off, as it must be for a write to be durable when it is acknowledged.
         attach = """date +%s.%N && mkdir -p /run/fuse /run/copy &&
-            CEPH_ARGS=--rbd-cache=false rbd-fuse -p rbd -r "$0" /run/fuse </dev/null >/dev/null 2>&1 &&
+            CEPH_ARGS=--rbd-cache=false rbd-fuse -p rbd -r "$0" /run/fuse >/dev/null 2>&1 &&
             mount "$(losetup --find --show --direct-io=on "/run/fuse/$0")" /run/copy"""
         detach = """umount --detach-loop /run/copy &&
             for _ in $(seq 200); do umount /run/fuse && exit; sleep 0.1; done; false"""
