@@ -19,6 +19,9 @@ specreds_library(failover)
 specreds_library(config specreds_failover specreds_probes specreds_routes specreds_volume PkgConfig::toml)
 specreds_library(monitor specreds_config PkgConfig::prometheus PkgConfig::httplib)
 specreds_library(bench specreds_device ${CMAKE_DL_LIBS})
+# Most of the time for these goes to the same library headers in every file.
+set_target_properties(specreds_bench specreds_disk specreds_monitor specreds_volume
+                      PROPERTIES UNITY_BUILD ON)
 
 add_executable(rbd_command cli/rbd_main.cc cli/rbd_commands.cc)
 set_target_properties(rbd_command PROPERTIES OUTPUT_NAME rbd)

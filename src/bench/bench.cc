@@ -60,7 +60,7 @@ void check_usage(const Options& options) {
   // Now, and not after minutes of measuring.
   std::filesystem::create_directories(options.output);
   check_system(access(options.output.c_str(), W_OK), "cannot write to {}", options.output);
-  specreds::run({{"gnuplot", "--version"}}, 30s);
+  run({{"gnuplot", "--version"}}, 30s);
 }
 
 void present(const Report& report, const Options& options) {
@@ -87,7 +87,7 @@ std::vector<std::string> disk_measures() {
   return names;
 }
 
-int run(const CephArguments& ceph, const Options& options) {
+int run_command(const CephArguments& ceph, const Options& options) {
   check_usage(options);
   if (options.mode == "show") {
     present(Report::read(options.file), options);

@@ -24,6 +24,6 @@ struct Options {
 std::vector<std::string> disk_measures();
 
 /// Works on scratch images, and removes them even after an error or an interrupt.
-int run(const CephArguments& ceph, const Options& options);
+int run_command(const CephArguments& ceph, const Options& options);
 
 }  // namespace specreds::bench

@@ -14,9 +14,6 @@
 #include "base/random.h"
 
 namespace specreds::bench {
-namespace {
-
-constexpr const char* kPatchedName = "librbd_specreds.so.1";
 
 class Library {
  public:
@@ -44,6 +41,10 @@ struct Api {
   decltype(&rbd_aio_get_return_value) result =
       library.find<decltype(rbd_aio_get_return_value)>("rbd_aio_get_return_value");
 };
+
+namespace {
+
+constexpr const char* kPatchedName = "librbd_specreds.so.1";
 
 const Api& api_for(Side side) {
   static const Api kStock{Library("librbd.so.1")};

@@ -168,7 +168,7 @@ class Program {
 
   void add_bench() {
     auto* bench = with_ceph(add("bench", "Compare the child with plain RBD, on scratch images",
-                                [this] { return bench::run(ceph_, bench_); }));
+                                [this] { return bench::run_command(ceph_, bench_); }));
     bench->add_option("mode", bench_.mode, "Measure the disk, replay a trace, or show a report")
         ->check(CLI::IsMember({"disk", "replay", "show"}))
         ->capture_default_str();
