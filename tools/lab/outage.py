@@ -27,7 +27,13 @@ RESTARTS: dict[str, Callable[[CrashedDisk, str], float]] = {
     "restart-after-60s": lambda disk, host: disk.restart_after(60, host),
 }
 #: These take far longer than the rest, mostly waiting for a timer.
-SLOW = ("oracle-rbd-fuse", "restart-after-60s", "patroni-defaults", "patroni-fastest-documented")
+SLOW = (
+    "oracle-rbd-fuse",
+    "restart-after-5s",
+    "restart-after-60s",
+    "patroni-defaults",
+    "patroni-fastest-documented",
+)
 PARTS = ("short", "long", "false-alarm", "throughput", *RESTARTS, *patroni.SETTINGS)
 STEPS = ("detection", "super", "start", "recovery", "switch")
 
@@ -94,6 +100,9 @@ class Benchmark:
 
     def play_round(self, number: int) -> None:
         wants = partial(self.wants, round_number=number)
+        primary = sandbox.service()["primary"]
+        for name in filter(wants, patroni.SETTINGS):
+            self.add("standby", name, patroni.outage(name, *(h for h in HOSTS if h != primary)))
         if wants("short"):
             self.backlog.build(UPDATES["short recovery"])
             self.crash("short recovery", number)
@@ -109,9 +118,6 @@ class Benchmark:
                 self.backlog.build(UPDATES["long recovery"])
         if wants("long"):
             self.crash("long recovery", number)
-        primary = sandbox.service()["primary"]
-        for name in filter(wants, patroni.SETTINGS):
-            self.add("standby", name, patroni.outage(name, *(h for h in HOSTS if h != primary)))
 
     def results(self) -> list[Json]:
         rows = []
@@ -153,37 +159,41 @@ def outage_plot(rows: list[Json]) -> Json:
     }
 
 
+def measure(options: argparse.Namespace, report: Json) -> None:
+    print("Loading the table...", file=sys.stderr)
+    benchmark = Benchmark(options)
+    try:
+        for number in range(options.rounds):
+            print(f"Round {number + 1} of {options.rounds}", file=sys.stderr)
+            benchmark.play_round(number)
+    finally:
+        if results := benchmark.results():
+            report.update(results=results, plots=[outage_plot(results)])
+    if "throughput" in options.only:
+        print("Throughput after a promotion", file=sys.stderr)
+        benchmark.backlog.build(UPDATES["long recovery"])
+        results, plot = throughput.after_promotion(ROWS)
+        report["results"] += results
+        report["plots"].append(plot)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench-failover", description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--slow-rounds", type=int, default=1, help=f"for {', '.join(SLOW)}")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART")
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=", ".join(PARTS)
+    )
     parser.add_argument("--output", type=Path, help="a directory for the JSON and the plots")
     options = parser.parse_args()
-    print("Loading the table...", file=sys.stderr)
-    benchmark = Benchmark(options)
-    for number in range(options.rounds):
-        print(f"Round {number + 1} of {options.rounds}", file=sys.stderr)
-        benchmark.play_round(number)
-    results = benchmark.results()
-    plots = [outage_plot(results)] if results else []
-    if "throughput" in options.only:
-        print("Throughput after a promotion", file=sys.stderr)
-        benchmark.backlog.build(UPDATES["long recovery"])
-        row, plot = throughput.after_promotion(ROWS)
-        results, plots = results + row, plots + [plot]
-    report = (options.output or sandbox.STATE) / "failover.json"
-    report.parent.mkdir(parents=True, exist_ok=True)
-    report.write_text(json.dumps({"version": 1, "results": results, "plots": plots}) + "\n")
-    print(
-        run(
-            "specreds",
-            "bench",
-            "show",
-            report,
-            *(["--output", report.parent] * bool(options.output)),
-        )
-    )
+    path = (options.output or sandbox.STATE) / "failover.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    report = {"version": 1, "results": [], "plots": []}
+    try:
+        measure(options, report)
+    finally:  # What took minutes to measure is not thrown away.
+        path.write_text(json.dumps(report) + "\n")
+        print(run("specreds", "bench", "show", path, "--output", path.parent))
 
 
 if __name__ == "__main__":
