@@ -106,9 +106,9 @@ def outage(contender: str, leader: str, standby: str) -> float:
     scope = f"run{time.time_ns()}"
     _start_etcd()
     with _member(scope, leader, settings):
-        wait_until("Patroni's leader", lambda: _holds(leader, "SELECT FROM pg_user OFFSET 1"))
+        wait_until("Patroni's leader", lambda: _holds(leader, "SELECT 1 FROM pg_user OFFSET 1"))
         with _member(scope, standby, settings):
-            streaming = "SELECT FROM pg_stat_replication WHERE state = 'streaming'"
+            streaming = "SELECT 1 FROM pg_stat_replication WHERE state = 'streaming'"
             wait_until("Patroni's standby", lambda: _holds(leader, streaming))
             with Ledger(lambda: Postgres(host=ADDRESS[leader], port=PORT)) as ledger:
                 ledger.wait_for_rows(100)
