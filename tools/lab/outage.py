@@ -2,11 +2,13 @@
 
 import argparse
 import json
+import math
 import statistics
 import sys
 import time
 from collections import defaultdict
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Callable
 
@@ -119,40 +121,43 @@ class Benchmark:
         if wants("long"):
             self.crash("long recovery", number)
 
-    def results(self) -> list[Json]:
-        rows = []
-        for (case, contender), samples in sorted(self.samples.items(), key=lambda one: one[0][0]):
-            oracles = [
-                statistics.median(others)
-                for (other_case, name), others in self.samples.items()
-                if other_case == case and name.startswith(("oracle", "no-failover"))
-            ]
-            median = statistics.median(samples)
-            rows.append(
-                {
-                    "measure": "outage",
-                    "case": case,
-                    "contender": contender,
-                    "unit": "s",
-                    "samples": len(samples),
-                    "median": median,
-                    "least": min(samples),
-                    "most": max(samples),
-                    "ratio": median / min(oracles) if oracles else None,
-                }
-            )
-        return rows
+
+def results_of(samples: dict[tuple[str, str], list[float]]) -> list[Json]:
+    """A ratio is to the oracle of the same round, since the machine's speed drifts."""
+    rows = []
+    for (case, contender), seconds in sorted(samples.items(), key=lambda one: one[0][0]):
+        oracles = [
+            others
+            for (other_case, name), others in samples.items()
+            if other_case == case and name.startswith(("oracle", "no-failover"))
+        ]
+        fastest = [min(each) for each in zip_longest(*oracles, fillvalue=math.inf)]
+        ratios = [own / oracle for own, oracle in zip(seconds, fastest)]
+        row = {
+            "measure": "outage",
+            "case": case,
+            "contender": contender,
+            "unit": "s",
+            "samples": len(seconds),
+            "median": statistics.median(seconds),
+            "least": min(seconds),
+            "most": max(seconds),
+            "ratio": statistics.median(ratios) if ratios else None,
+        }
+        spread = {"least_ratio": min(ratios), "most_ratio": max(ratios)} if ratios else {}
+        rows.append({**row, **spread})
+    return rows
 
 
-def outage_plot(rows: list[Json]) -> Json:
+def outage_plot(samples: dict[tuple[str, str], list[float]]) -> Json:
     points = [
-        [f"{row['case']}: {row['contender']}", row["median"], row["least"], row["most"]]
-        for row in rows
-        if not row["case"].endswith("steps")
+        [f"{case}: {contender}", seconds[0]]
+        for (case, contender), seconds in samples.items()
+        if not case.endswith("steps")
     ]
     return {
         "name": "outage",
-        "title": "The outage that a client sees",
+        "title": "The outage in the first round, which has every contender",
         "style": "bars",
         "y_label": "seconds",
         "series": [{"name": "", "points": points}],
@@ -167,8 +172,8 @@ def measure(options: argparse.Namespace, report: Json) -> None:
             print(f"Round {number + 1} of {options.rounds}", file=sys.stderr)
             benchmark.play_round(number)
     finally:
-        if results := benchmark.results():
-            report.update(results=results, plots=[outage_plot(results)])
+        if samples := benchmark.samples:
+            report.update(results=results_of(samples), plots=[outage_plot(samples)])
     if "throughput" in options.only:
         print("Throughput after a promotion", file=sys.stderr)
         benchmark.backlog.build(UPDATES["long recovery"])

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from . import sandbox
 from .load import Ledger
-from .sandbox import STATE, Json
+from .sandbox import STATE, Failure, Json
 
 SECONDS_AFTER_THE_FOLD = 20
 LONGEST_FOLD_SECONDS = 600
@@ -24,8 +24,9 @@ def after_promotion(rows: int) -> tuple[list[Json], Json]:
     began = time.time()
     with TemporaryDirectory(dir=STATE) as directory:
         script = Path(directory, "script")
+        # pgbench 15 crashes on a script that ends with a variable.
         script.write_text(
-            f"\\set id random(1, {rows})\nUPDATE account SET balance = balance + 1 WHERE id = :id"
+            f"\\set id random(1, {rows})\nUPDATE account SET balance = balance + 1 WHERE id = :id;"
         )
         command = ["pgbench", "--no-vacuum", "--client=8", "--progress=1", "--progress-timestamp"]
         with subprocess.Popen(
@@ -53,6 +54,8 @@ def after_promotion(rows: int) -> tuple[list[Json], Json]:
         (float(words[1]) - began, float(words[3]))
         for words in (line.split() for line in lines if line.startswith("progress:"))
     ]
+    if not points:
+        raise Failure(f"pgbench reported no progress: {lines[:5]}")
     phases = {
         "folding": [point for point in points if point[0] <= folded + 1],
         "folded": [point for point in points if point[0] > folded + 1],
