@@ -13,9 +13,8 @@ namespace {
 constexpr std::size_t kObjects = 256;
 /// These are only read, to open the connections to the OSDs.
 constexpr std::size_t kWarmUpObjects = 32;
-constexpr std::size_t kMeasuredObjects = kObjects - kWarmUpObjects;
 /// A clone's first write copies a whole object, so it gets fewer of both.
-constexpr std::size_t kCloneBatches = 4;
+constexpr std::size_t kCloneBatches = 8;
 constexpr unsigned kCloneRounds = 2;
 
 enum class Access { kWrite, kWriteOneObject, kRead, kReadWritten, kWriteAgain };
@@ -66,10 +65,7 @@ class Arena {
   void measure(const Experiment& experiment, const std::string& contender) {
     Samples plain;
     Samples other;
-    unsigned rounds = session_.rounds;
-    // A round has few batches of these, since no object may be touched twice.
-    if (experiment.access == Access::kWrite && experiment.batch == 32) rounds *= 3;
-    if (contender == "clone") rounds = std::min(session_.rounds, kCloneRounds);
+    const unsigned rounds = std::min(session_.rounds, contender == "clone" ? kCloneRounds : ~0U);
     for (unsigned round = 0; round < rounds; ++round) {
       const auto medians = play_round(experiment, contender, round);
       plain.push_back(medians[0]);
@@ -96,7 +92,7 @@ class Arena {
                                     contender == "child" ? Side::kChild : Side::kParent);
   }
 
-  /// Until the objects run out, no two batches touch the same one.
+  /// No two batches touch the same object.
   std::vector<std::uint64_t> choose_offsets(const Experiment& experiment,
                                             std::span<const std::uint64_t> objects,
                                             std::size_t batches) {
@@ -107,8 +103,7 @@ class Arena {
       std::shuffle(slots.begin(), slots.end(), random_);
       for (std::size_t i = 0; i < experiment.batch; ++i) {
         const bool shared = experiment.access == Access::kWriteOneObject;
-        offsets.push_back(objects[(shared ? batch : offsets.size()) % kMeasuredObjects] *
-                              size_.bytes +
+        offsets.push_back(objects[shared ? batch : offsets.size()] * size_.bytes +
                           slots[i % slots.size()] * experiment.bytes);
       }
     }
@@ -121,12 +116,7 @@ class Arena {
     std::vector<std::uint64_t> objects(kObjects);
     std::iota(objects.begin(), objects.end(), 0);
     std::shuffle(objects.begin(), objects.end(), random_);
-    std::size_t batches = experiment.writes() ? 30 : 100;
-    if (experiment.access == Access::kWrite) {
-      batches = std::min(batches, kMeasuredObjects / experiment.batch);
-    }
-    if (experiment.access == Access::kWriteOneObject) batches = 10;
-    if (experiment.access == Access::kReadWritten) batches = 14;  // It has to write them first.
+    std::size_t batches = std::min<std::size_t>((kObjects - kWarmUpObjects) / experiment.batch, 40);
     if (contender == "clone") batches = std::max<std::size_t>(kCloneBatches / experiment.batch, 1);
     const auto offsets = choose_offsets(experiment, objects, batches);
     std::vector<std::uint64_t> warm_up(objects.end() - kWarmUpObjects, objects.end());
@@ -136,11 +126,7 @@ class Arena {
                            open(contender)};
     for (const auto& side : sides) {
       side->time_batch(false, warm_up);
-      if (experiment.access == Access::kReadWritten) side->time_batch(true, offsets);
-      if (experiment.access == Access::kWriteAgain) {
-        side->time_batch(true,
-                         std::span(offsets).first(std::min(offsets.size(), kMeasuredObjects)));
-      }
+      if (experiment.access >= Access::kReadWritten) side->time_batch(true, offsets);
     }
     std::array<Samples, 2> times;
     for (std::size_t batch = 0; batch < batches; ++batch) {

@@ -56,6 +56,8 @@ start_node() {
     unshare "${isolation[@]}" bash -ec '
     mount --bind "$1/run" /run
     echo "$2" >/proc/sys/kernel/hostname
+    # So that two nodes seldom use one process id, which names the report of a sanitizer.
+    [[ $2 == control ]] || echo $((1000 + RANDOM % 30000)) >/proc/sys/kernel/ns_last_pid || true
     ip link set lo up
     touch /run/ready
     exec tini -s -- sleep infinity' - "$dir" "$node" </dev/null >>"$dir/node.log" 2>&1
