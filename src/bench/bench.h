@@ -1,4 +1,4 @@
-// `specreds bench`, which works on any cluster. docs/performance.md has the methods.
+// `specreds bench`, which works on any cluster. docs/benchmarks.md has the methods.
 #pragma once
 
 #include <string>

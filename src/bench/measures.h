@@ -1,4 +1,4 @@
-// The measurements. Each adds to the session's report; docs/performance.md has their methods.
+// The measurements. Each adds to the session's report; docs/benchmarks.md has their methods.
 #pragma once
 
 #include <filesystem>

@@ -1,4 +1,4 @@
-// What a benchmark found. The JSON is described in docs/performance.md.
+// What a benchmark found. The JSON is described in docs/benchmarks.md.
 #pragma once
 
 #include <filesystem>

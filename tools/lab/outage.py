@@ -1,4 +1,4 @@
-"""The outage that a client sees, for SpecREDS and its rivals. See docs/performance.md."""
+"""The outage that a client sees, for SpecREDS and its rivals. See docs/benchmarks.md."""
 
 import argparse
 import json
