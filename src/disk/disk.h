@@ -63,7 +63,7 @@ class Disk {
   void discard(std::uint64_t offset, std::uint64_t length, Completion completion) {
     write_zeroes(offset, length, std::move(completion));
   }
-  /// Completes after every write that was submitted before it.
+  /// Completes after every request that was submitted before it, reads too, as librbd's does.
   void flush(Completion completion);
 
   [[nodiscard]] std::uint64_t size_bytes() const;

@@ -29,8 +29,9 @@ void RequestQueue::push(Request request) {
   if (request.length == 0) return complete(std::move(request.done), 0);
   const auto& open =
       uncut_.emplace_back(std::make_shared<Open>(Open{std::move(request), ++last_sequence_}));
+  open_requests_.insert(open_requests_.end(), open->sequence);
   if (open->request.operation != Operation::kRead) {
-    open_writes_.insert(open->sequence);
+    ++open_writes_;
     if (access_ == Access::kReader) wake_();
   }
   pump();
@@ -38,7 +39,7 @@ void RequestQueue::push(Request request) {
 
 void RequestQueue::flush(Done done) {
   if (access_ == Access::kLost) return complete(std::move(done), -kFenced);
-  if (open_writes_.empty()) return complete(std::move(done), 0);
+  if (open_requests_.empty()) return complete(std::move(done), 0);
   flushes_.emplace_back(last_sequence_, std::move(done));
 }
 
@@ -50,7 +51,7 @@ void RequestQueue::set_access(Access access) {
 
 RequestQueue::Demand RequestQueue::take_demand() {
   for (auto& read : std::exchange(unconfirmed_, {})) confirming_.push_back(std::move(read));
-  return {bounced_, !open_writes_.empty()};
+  return {bounced_, open_writes_ > 0};
 }
 
 void RequestQueue::confirm_reads() {
@@ -133,9 +134,10 @@ void RequestQueue::finish_piece(Open& open, int result) {
   if (open.result == 0) open.result = result;
   if (--open.pieces_left > 0 || open.bytes_cut < open.request.length) return;
   complete(std::move(open.request.done), open.result);
-  open_writes_.erase(open.sequence);
+  open_requests_.erase(open.sequence);
+  if (open.request.operation != Operation::kRead) --open_writes_;
   while (!flushes_.empty() &&
-         (open_writes_.empty() || flushes_.front().first < *open_writes_.begin())) {
+         (open_requests_.empty() || flushes_.front().first < *open_requests_.begin())) {
     complete(std::move(flushes_.front().second), access_ == Access::kLost ? -kFenced : 0);
     flushes_.pop_front();
   }

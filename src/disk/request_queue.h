@@ -47,7 +47,7 @@ class RequestQueue {
                std::function<void()> wake);
 
   void push(Request request);
-  /// Every acknowledged write is already durable, so this only waits for the earlier writes.
+  /// Every acknowledged write is already durable, so this only waits for the earlier requests.
   void flush(Done done);
 
   void set_access(Access access);
@@ -97,7 +97,8 @@ class RequestQueue {
   std::deque<std::shared_ptr<Open>> uncut_;
   std::map<std::pair<std::uint64_t, std::uint64_t>, Part> resend_;  // By sequence, then offset.
   std::map<std::uint64_t, std::uint64_t> being_written_;            // From offset to end; disjoint.
-  std::set<std::uint64_t> open_writes_;
+  std::set<std::uint64_t> open_requests_;
+  std::size_t open_writes_ = 0;
   std::deque<std::pair<std::uint64_t, Done>> flushes_;
   std::vector<std::pair<std::shared_ptr<Open>, int>> unconfirmed_, confirming_;
 

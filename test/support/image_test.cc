@@ -67,9 +67,11 @@ void random_io(Disk& disk, std::string& model, std::mt19937_64& random, int batc
         if (kind > 1) disk.write(extent.first, data, done);
       }));
     }
+    std::string ignored(std::min<std::size_t>(model.size(), 300 * kKiB), '\0');
+    results.push_back(start([&](auto done) { disk.read(0, ignored, done); }));
     ASSERT_EQ(start([&](auto done) { disk.flush(done); }).get(), 0);
     for (auto& result : results) {
-      ASSERT_EQ(result.wait_for(0s), std::future_status::ready) << "the flush overtook a write";
+      ASSERT_EQ(result.wait_for(0s), std::future_status::ready) << "the flush overtook a request";
       ASSERT_EQ(result.get(), 0);
     }
     const auto [offset, length] = range(near);
