@@ -4,7 +4,6 @@
 
 #include "base/error.h"
 #include "base/json.h"
-#include "base/slot.h"
 #include "base/text.h"
 #include "hosts/driver_protocol.h"
 
@@ -208,7 +207,6 @@ void Docker::pull(const std::string& image) {
 
 void Docker::start(const InstanceName& name, const ContainerConfig& container,
                    const std::map<std::string, std::string>& volume_options) {
-  const Slot slot(starts_, 10s);
   const std::string path = "/containers/" + name.str();
   const Json volume = body_of(call(
       "POST", "/volumes/create", kSlow, 0,

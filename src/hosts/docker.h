@@ -5,7 +5,6 @@
 #include <map>
 #include <mutex>
 #include <optional>
-#include <semaphore>
 #include <string>
 #include <tuple>
 #include <vector>
@@ -88,7 +87,6 @@ class Docker {
 
   SocketAddress socket_;
   TlsFiles tls_;
-  std::counting_semaphore<> starts_{16};
   std::mutex mutex_;
   int minor_version_ = 0;
   std::vector<HttpClient> idle_clients_;
