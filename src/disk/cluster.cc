@@ -129,6 +129,7 @@ Cluster::Cluster(void* ceph_context) : configuration_(std::make_shared<librados:
 }
 
 std::shared_ptr<librados::Rados> Cluster::connect() const {
+  const std::lock_guard lock(*connecting_);
   auto rados = std::make_shared<librados::Rados>();
   check(rados->init_with_context(configuration_->cct()), "cannot start librados");
   const int result = rados->connect();

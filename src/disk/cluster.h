@@ -3,6 +3,7 @@
 
 #include <chrono>
 #include <memory>
+#include <mutex>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -53,6 +54,8 @@ class Cluster {
  private:
   std::string user_ = "this program's user";
   std::shared_ptr<librados::Rados> configuration_;
+  /// Ceph crashes if two connections start its network threads at once.
+  std::shared_ptr<std::mutex> connecting_ = std::make_shared<std::mutex>();
 };
 
 }  // namespace specreds
