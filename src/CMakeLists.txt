@@ -8,19 +8,22 @@ endfunction()
 
 specreds_library(base fmt::fmt spdlog::spdlog nlohmann_json::nlohmann_json Threads::Threads)
 specreds_library(disk specreds_base specreds_format Boost::headers ${RBD_LIBRARY} ${RADOS_LIBRARY})
-specreds_library(device specreds_disk PkgConfig::fuse)
+specreds_library(commit specreds_disk PkgConfig::nfqueue)
+specreds_library(device specreds_commit PkgConfig::fuse)
 specreds_library(net specreds_base PkgConfig::curl)
 specreds_library(ec2 specreds_net pugixml::pugixml)
 specreds_library(hosts specreds_net)
 specreds_library(probes specreds_net PkgConfig::pq PkgConfig::mariadb)
 specreds_library(routes specreds_ec2)
 specreds_library(volume specreds_device specreds_hosts PkgConfig::blkid PkgConfig::httplib)
-specreds_library(failover)
+specreds_library(failover specreds_base)
+specreds_library(site specreds_commit specreds_failover)
 specreds_library(config specreds_failover specreds_probes specreds_routes specreds_volume PkgConfig::toml)
-specreds_library(monitor specreds_config PkgConfig::prometheus PkgConfig::httplib)
+specreds_library(monitor specreds_config specreds_site PkgConfig::prometheus PkgConfig::httplib)
 specreds_library(bench specreds_device ${CMAKE_DL_LIBS})
 # Most of the time for these goes to the same library headers in every file.
-set_target_properties(specreds_bench specreds_disk specreds_monitor specreds_volume
+set_target_properties(specreds_bench specreds_commit specreds_config specreds_device specreds_disk
+                      specreds_monitor specreds_site specreds_volume
                       PROPERTIES UNITY_BUILD ON)
 
 add_executable(rbd_command cli/rbd_main.cc cli/rbd_commands.cc)
@@ -28,6 +31,7 @@ set_target_properties(rbd_command PROPERTIES OUTPUT_NAME rbd)
 target_link_libraries(rbd_command PRIVATE specreds_device CLI11::CLI11)
 
 add_executable(specreds cli/specreds_main.cc cli/doctor.cc cli/host_commands.cc
-                        cli/operator_commands.cc)
+                        cli/deployment.cc cli/operator_commands.cc cli/site_commands.cc)
 target_link_libraries(specreds PRIVATE specreds_monitor specreds_bench CLI11::CLI11)
+set_target_properties(specreds PROPERTIES UNITY_BUILD ON)
 target_compile_definitions(specreds PRIVATE SPECREDS_VERSION="${PROJECT_VERSION}")

@@ -5,7 +5,8 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
-                          failover/failover_test.cc hosts/docker_test.cc bench/trace_test.cc)
+                          failover/failover_test.cc hosts/docker_test.cc bench/trace_test.cc
+                          commit/batch_test.cc commit/stream_test.cc site/site_test.cc)
 target_link_libraries(unit_tests PRIVATE specreds_monitor specreds_bench GTest::gtest_main rapidcheck)
 
 # Small enough to build once more for each sanitizer.
@@ -15,8 +16,9 @@ target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 
 # These need the sandbox; test_disk.py runs them there.
 add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
-                          disk/protocol_test.cc)
-target_link_libraries(ceph_tests PRIVATE specreds_disk GTest::gtest_main)
+                          disk/protocol_test.cc commit/pipeline_test.cc)
+target_link_libraries(ceph_tests PRIVATE specreds_commit GTest::gtest_main)
+set_target_properties(ceph_tests unit_tests PROPERTIES UNITY_BUILD ON)
 
 add_library(faults MODULE support/faults.cc)
 target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})

@@ -1,10 +1,13 @@
 // A small crash-consistent service: a table of values in SQLite, behind HTTP.
 //
 //   PUT /values/KEY   stores the body, and answers once that is durable
+//   PUT /batch/COUNT  stores it that many times, each in a transaction of its own
 //   GET /values/KEY   the value, or 404
 //   GET /keys         every key, one to a line
 //   GET /check        the result of SQLite's integrity check
 //   GET /health
+//
+// With NEXT_TIER=IP:PORT in its environment, it passes each value on to there before it answers.
 #include <sqlite3.h>
 
 #include <csignal>
@@ -57,8 +60,20 @@ void serve(Database& database, int port) {
   server.set_payload_max_length(1 << 20);
   server.set_tcp_nodelay(true);
   server.new_task_queue = [] { return new httplib::ThreadPool(32); };
-  server.Put("/values/(.+)", [&](const auto& request, auto& /*response*/) {
+  const char* next_tier = std::getenv("NEXT_TIER");  // NOLINT(concurrency-mt-unsafe)
+  server.Put("/values/(.+)", [&](const auto& request, auto& response) {
     database.run("REPLACE INTO item VALUES (?, ?)", {request.matches[1], request.body});
+    if (next_tier == nullptr) return;
+    httplib::Client next(next_tier);
+    next.set_tcp_nodelay(true);
+    const auto result = next.Put(request.path, request.body, "text/plain");
+    if (!result || result->status != 200) response.status = 502;
+  });
+  server.Put(R"(/batch/(\d{1,5}))", [&](const auto& request, auto& /*response*/) {
+    for (int left = std::stoi(request.matches[1]); left > 0; --left) {
+      database.run("REPLACE INTO item VALUES (?, ?)",
+                   {"batch-" + std::to_string(left), request.body});
+    }
   });
   server.Get("/values/(.+)", [&](const auto& request, auto& response) {
     const auto value = database.run("SELECT value FROM item WHERE key = ?", {request.matches[1]});

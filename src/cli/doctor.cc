@@ -5,6 +5,7 @@
 #include <fmt/format.h>
 
 #include "base/text.h"
+#include "commit/write_log.h"
 #include "config/config.h"
 #include "disk/class_check.h"
 #include "disk/connection.h"
@@ -87,8 +88,11 @@ Report examine_ceph(const Config& config) {
   Report report;
   std::optional<Cluster> cluster;
   std::optional<Store> store;
-  const bool connected =
-      report.check("Ceph", "check conf, user, keyring and pool under [ceph]", [&] {
+  const bool second = config.site == Site::kSecond;
+  const bool connected = report.check(
+      second ? "Ceph at the second site" : "Ceph",
+      fmt::format("check conf, user, keyring and pool under [{}]", second ? "second_site" : "ceph"),
+      [&] {
         store.emplace(cluster.emplace(config.ceph.arguments, kCephTimeout), config.ceph.group);
         return "connected as " + cluster->user();
       });
@@ -106,8 +110,11 @@ Report examine_ceph(const Config& config) {
                  fmt::format("do as it says; to make the image: rbd create --size SIZE {}", disk),
                  [&] {
                    Connection connection(store->rados(), service.disk);
-                   const ImageInfo info = describe(connection);
                    pools.emplace(connection.pool().get_id(), service.disk.rados_namespace);
+                   if (second && !commit::find_log(store->rados(), service.disk)) {
+                     return disk + " will be made by the first copy";
+                   }
+                   const ImageInfo info = describe(connection);
                    pools.emplace(info.data_pool_id, service.disk.rados_namespace);
                    require_supported(connection, info);
                    Tracker(connection, info).get();
@@ -144,6 +151,7 @@ Report examine_host(const Config& config, const HostConfig& host) {
   std::set<std::string> images;
   for (const ServiceConfig& service : config.services) {
     const std::string& image = service.container.image;
+    if (host.site == Site::kSecond && !is_remote(service.commit)) continue;
     if (!host.has_labels(service.host_labels) || !images.insert(image).second) continue;
     report.check("image on " + host.name, "there, run: docker pull " + image, [&] {
       if (!docker.has_image(image)) fail(ENOENT, "{} is missing", image);
@@ -157,7 +165,13 @@ Report examine_host(const Config& config, const HostConfig& host) {
 
 int doctor(const std::string& config_path) {
   const Config config = load_config(config_path);
-  auto ceph = std::async(std::launch::async, [&] { return examine_ceph(config); });
+  auto examine = [&](Site site) {
+    return std::async(std::launch::async,
+                      [&, site] { return examine_ceph(for_site(config, site)); });
+  };
+  std::vector<std::future<Report>> others;
+  others.push_back(examine(Site::kFirst));
+  if (config.other_site) others.push_back(examine(Site::kSecond));
   Report report;
   std::vector<HostConfig> hosts = config.hosts;
   const auto ec2 = config.ec2 ? std::make_shared<Ec2>(*config.ec2) : nullptr;
@@ -174,11 +188,8 @@ int doctor(const std::string& config_path) {
                    return fmt::format("{} instances", instances.size());
                  });
   }
-  std::vector<std::future<Report>> host_reports;
-  host_reports.reserve(hosts.size());
   for (const HostConfig& host : hosts) {
-    host_reports.push_back(
-        std::async(std::launch::async, [&] { return examine_host(config, host); }));
+    others.push_back(std::async(std::launch::async, [&] { return examine_host(config, host); }));
   }
   for (const ServiceConfig& service : config.services) {
     report.check("route of " + service.name,
@@ -187,15 +198,15 @@ int doctor(const std::string& config_path) {
                    return "answers";
                  });
     const auto eligible = std::count_if(hosts.begin(), hosts.end(), [&](const auto& host) {
-      return host.has_labels(service.host_labels);
+      return host.site == Site::kFirst && host.has_labels(service.host_labels);
     });
     if (eligible < 2)
       report.warn(service.name, "it has no second host to fail over to",
                   "add a host with its host_labels");
   }
 
-  int failures = ceph.get().print();
-  for (auto& one : host_reports) failures += one.get().print();
+  int failures = 0;
+  for (auto& one : others) failures += one.get().print();
   failures += report.print();
   fmt::print("{}\n",
              failures == 0 ? "Everything works." : fmt::format("{} checks failed.", failures));

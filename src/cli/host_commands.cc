@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/output.h"
 #include "base/signals.h"
+#include "commit/write_log.h"
 #include "disk/fence_ledger.h"
 #include "disk/orphans.h"
 #include "disk/superposition.h"
@@ -18,7 +19,7 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   if (geteuid() != 0) fail(EPERM, "the volume driver needs root");
   const Signals signals;
   log::configure(log::Level::kInfo, arguments.json_logs ? log::Format::kJson : log::Format::kText);
-  Volumes volumes(ceph);
+  Volumes volumes(ceph, arguments.other_site);
   Docker engine(SocketAddress::parse(arguments.docker_socket), {});
   const Cluster cluster(ceph, Cluster::kControlTimeout);
   const std::jthread watchdog(
@@ -47,6 +48,9 @@ int tidy(const CephArguments& ceph, const TidyArguments& arguments) {
           record.last_promoted, Cluster(ceph, Cluster::kNoTimeout),
           [&](const auto& progress) { bar.update(progress.objects_done, progress.objects_total); });
       bar.finish();
+    }
+    if (commit::WriteLog::open(cluster.connect(), disk.info().spec).header().in_use) {
+      open_backing(Cluster(ceph, Cluster::kNoTimeout), disk.info().spec, {}, {})->close();
     }
     fmt::print("{} has nothing left to fold or delete\n", disk.info().spec.str());
     return 0;

@@ -10,6 +10,7 @@ namespace specreds::cli {
 
 struct DriverArguments {
   std::string docker_socket = "/run/docker.sock";
+  std::string other_site;
   bool json_logs = false;
 };
 [[noreturn]] void run_volume_driver(const CephArguments& ceph, const DriverArguments& arguments);

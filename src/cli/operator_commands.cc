@@ -4,81 +4,14 @@
 
 #include "base/error.h"
 #include "base/output.h"
-#include "config/config.h"
+#include "cli/site_commands.h"
 #include "monitor/commands.h"
 #include "monitor/records.h"
-#include "monitor/status.h"
 
 namespace specreds::cli {
 namespace {
 
-constexpr auto kCephTimeout = 5s;
-
-class Group {
- public:
-  explicit Group(const OperatorArguments& arguments)
-      : config_(load_config(arguments.config, Secrets::kSkip)),
-        cluster_(config_.ceph.arguments, kCephTimeout) {
-    for (const ServiceConfig& service : config_.services) {
-      if (arguments.service.empty() || service.name == arguments.service)
-        names_.push_back(service.name);
-    }
-    if (!arguments.service.empty() && names_.empty()) {
-      fail(ENOENT, "{} has no service '{}'", arguments.config, arguments.service);
-    }
-  }
-
-  Store& store() {
-    if (!store_) store_.emplace(cluster_, config_.ceph.group);
-    return *store_;
-  }
-  [[nodiscard]] const std::vector<std::string>& names() const { return names_; }
-
-  /// Only what the present leader has said counts as current.
-  Json status() {
-    Json result{{"leader", nullptr}, {"services", Json::array()}, {"hosts", Json::array()}};
-    std::optional<Leader> leader;
-    Store::Entries stored;
-    failover::Status otherwise{.state = "unmonitored", .problems = {"no monitor is leading"}};
-    try {
-      stored = store().read(Table::kStatus, names_.size() == 1 && config_.services.size() > 1
-                                                ? records::status_key(names_[0])
-                                                : "");
-      leader = store().leader();
-    } catch (const Error& error) {
-      result["error"] = error.what();
-      otherwise = {.state = "unknown", .problems = {error.what()}};
-    }
-    if (leader) {
-      result["leader"] = leader->name;
-      otherwise = {.state = "unknown", .problems = {"the leader has not reported on it"}};
-    }
-    auto entry = [&](const std::string& key) {
-      const auto found = stored.find(key);
-      return found == stored.end()
-                 ? Json()
-                 : parse_versioned(found->second, records::kVersion, "the status");
-    };
-    auto is_current = [&](const Json& json) {
-      return leader && !json.is_null() && json.at("leader") == leader->address;
-    };
-    for (const std::string& name : names_) {
-      const Json last = entry(records::status_key(name));
-      Json service = is_current(last) ? last.at("value") : service_json(name, otherwise);
-      if (!last.is_null()) service["primary"] = last.at("value").at("primary");
-      result["services"].push_back(std::move(service));
-    }
-    if (const Json hosts = entry(records::kHostsKey); is_current(hosts))
-      result["hosts"] = hosts.at("value");
-    return result;
-  }
-
- private:
-  Config config_;
-  Cluster cluster_;
-  std::vector<std::string> names_;
-  std::optional<Store> store_;
-};
+constexpr auto kHistoryGrace = 2s;
 
 std::string cell(const Json& value) {
   if (value.is_string()) return value == "" ? "-" : value.get<std::string>();
@@ -86,6 +19,60 @@ std::string cell(const Json& value) {
   std::string joined;
   for (const Json& item : value) joined += (joined.empty() ? "" : "; ") + item.get<std::string>();
   return joined;
+}
+
+std::string replica_cell(const Replication& replica) {
+  if (replica.state == "copying") return fmt::format("copying, {}%", replica.copied_percent);
+  if (replica.state.empty()) return "-";
+  return fmt::format("{}, {:.2f} s behind", replica.state,
+                     static_cast<double>(replica.lag_ms) / 1000);
+}
+
+std::string sites_text(const Json& status) {
+  std::vector<std::vector<std::string>> rows{{"SERVICE", "COMMIT", "SITE", "REPLICA"}};
+  for (const Json& one : status["services"]) {
+    rows.push_back({cell(one["name"]), cell(one["commit"]), cell(one["site"]),
+                    replica_cell(Replication::within(one))});
+  }
+  std::string text = table(rows) + "\n";
+  for (const Json& site : status["sites"]) {
+    text += fmt::format("Leader at the {} site: {}\n", cell(site["name"]),
+                        !site["error"].is_null()   ? "unknown; " + cell(site["error"])
+                        : site["leader"].is_null() ? "none"
+                                                   : cell(site["leader"]));
+  }
+  return text;
+}
+
+/// Of the sites that answer, if any does.
+std::vector<Json> read_history(const Deployment& deployment, const std::string& prefix) {
+  std::vector<std::shared_future<Store::Entries>> answers;
+  for (std::size_t i = 0; i < deployment.site_count(); ++i) {
+    answers.push_back(
+        Deployment::in_background([site = deployment.open(static_cast<Site>(i)), prefix] {
+          return site->store().read(Table::kHistory, prefix);
+        }));
+  }
+  while (!wait_until(1s, [&] { return is_ready(answers.front()) || is_ready(answers.back()); })) {
+  }
+  std::vector<Json> events;
+  std::size_t missing = 0;
+  for (std::size_t i = 0; i < answers.size(); ++i) {
+    try {
+      if (answers[i].wait_for(kHistoryGrace) != std::future_status::ready) {
+        fail(ETIMEDOUT, "it does not answer");
+      }
+      for (const auto& entry : answers[i].get()) {
+        events.push_back(parse_versioned(entry.second, records::kVersion, "the history"));
+        events.back().erase("version");
+      }
+    } catch (const Error& error) {
+      if (++missing == answers.size()) throw;
+      log::warning("history", "the {} site is left out: {}", name_of(static_cast<Site>(i)),
+                   error.what());
+    }
+  }
+  return events;
 }
 
 std::string status_text(const Json& status) {
@@ -102,17 +89,17 @@ std::string status_text(const Json& status) {
     hosts.push_back({cell(one["name"]), one["up"] == true ? "up" : "down", cell(one["address"]),
                      cell(one["instances"]), cell(one["problems"])});
   }
-  return fmt::format("{}\n{}Leader: {}\n", table(services),
-                     hosts.size() > 1 ? table(hosts) + "\n" : "",
-                     status["leader"].is_null() ? "none" : cell(status["leader"]));
+  const std::string leader = status["leader"].is_null() ? "none" : cell(status["leader"]);
+  return fmt::format("{}\n{}{}", table(services), hosts.size() > 1 ? table(hosts) + "\n" : "",
+                     status.contains("sites") ? sites_text(status) : "Leader: " + leader + "\n");
 }
 
 }  // namespace
 
 int show_status(const OperatorArguments& arguments) {
-  Group group(arguments);
+  Deployment deployment(arguments.config, arguments.service);
   for (Json shown;; std::this_thread::sleep_for(200ms)) {
-    const Json status = group.status();
+    const Json status = deployment.status();
     if (std::exchange(shown, status) == status) continue;
     const bool redraw = arguments.watch && !arguments.json && isatty(STDOUT_FILENO) == 1;
     fmt::print("{}{}", redraw ? "\x1b[H\x1b[2J" : "",
@@ -125,13 +112,8 @@ int show_status(const OperatorArguments& arguments) {
 }
 
 int show_history(const OperatorArguments& arguments) {
-  Group group(arguments);
-  std::vector<Json> events;
-  for (const auto& entry : group.store().read(
-           Table::kHistory, arguments.service.empty() ? "" : arguments.service + "/")) {
-    events.push_back(parse_versioned(entry.second, records::kVersion, "the history"));
-    events.back().erase("version");
-  }
+  std::vector<Json> events = read_history(Deployment(arguments.config, arguments.service),
+                                          arguments.service.empty() ? "" : arguments.service + "/");
   std::sort(events.begin(), events.end(), [](const Json& a, const Json& b) {
     return std::pair(a.at("time_unix_ms"), a.at("serial")) <
            std::pair(b.at("time_unix_ms"), b.at("serial"));
@@ -158,16 +140,24 @@ int show_history(const OperatorArguments& arguments) {
 }
 
 int instruct(const std::string& verb, const OperatorArguments& arguments) {
-  Group group(arguments);
-  if (group.names().size() != 1) fail(EINVAL, "say which service to {}", verb);
-  const std::string& name = group.names().front();
-  const CommandReply reply = send_command(group.store(), verb, name, arguments.host);
+  Deployment deployment(arguments.config, arguments.service);
+  if (deployment.names().size() != 1) fail(EINVAL, "say which service to {}", verb);
+  const std::string& name = deployment.names().front();
+  CommandReply reply;
+  const Site site = arguments.to_site ? begin_site_change(deployment, verb == "switchover")
+                                      : deployment.active_site();
+  if (arguments.to_site) {
+    fmt::print("the {} site is being promoted, and the other is fenced\n", name_of(site));
+    check_system(std::fflush(stdout), "cannot write");
+  } else {
+    reply = send_command(deployment.open(site)->store(), verb, name, arguments.host);
+  }
   if (!reply.refusal.empty()) fail(EBUSY, "cannot {} {}: {}", verb, name, reply.refusal);
   if (arguments.no_wait) return 0;
 
   Json service;
   const bool done = wait_until(std::chrono::seconds(arguments.wait_seconds), [&] {
-    service = group.status()["services"][0];
+    service = deployment.service_at(site);
     if (verb == "pause") return service["state"] == "paused";
     if (verb == "resume") return service["state"] != "paused";
     if (service["state"] == "paused")

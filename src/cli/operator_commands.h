@@ -12,6 +12,7 @@ struct OperatorArguments {
   std::string host;
   bool json = false;
   bool watch = false;
+  bool to_site = false;
   bool no_wait = false;
   unsigned wait_seconds = 600;
 };

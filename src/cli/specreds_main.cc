@@ -93,10 +93,15 @@ class Program {
         "--listen", [this](const auto& text) { monitor_.listen = text; },
         "IP:PORT for /metrics and /status, in place of monitor.listen");
 
+    monitor->add_option_function<std::string>(
+        "--site", [this](const auto& text) { monitor_.site = parse_site(text); },
+        "Where this monitor is: first (the default) or second");
+
     auto* driver = with_ceph(add("volume-driver", "Serve Docker volumes on this host",
                                  [this]() -> int { run_volume_driver(ceph_, driver_); }));
     driver->add_option("--docker-socket", driver_.docker_socket, "This host's engine")
         ->capture_default_str();
+    driver->add_option("--other-site", driver_.other_site, "The ceph.conf of the other site");
     driver->add_flag("--json-logs", driver_.json_logs, "Log JSON lines");
   }
 
@@ -119,8 +124,12 @@ class Program {
       auto* command =
           with_config(add(verb, summary, [this, verb] { return instruct(verb, operator_); }));
       command->add_option("service", operator_.service, "May be left out if there is only one");
-      if (verb.ends_with("over"))
-        command->add_option("--to", operator_.host, "The host; the least loaded by default");
+      if (verb.ends_with("over")) {
+        auto* host =
+            command->add_option("--to", operator_.host, "The host; the least loaded by default");
+        command->add_flag("--to-site", operator_.to_site, "Promote the site that is its standby")
+            ->excludes(host);
+      }
       command->add_option("--timeout", operator_.wait_seconds, "Seconds to wait for the result")
           ->capture_default_str();
       command->add_flag("--no-wait", operator_.no_wait, "Return once the leader has accepted it");
@@ -134,10 +143,12 @@ class Program {
       fmt::print("The configuration is valid: {} hosts, {} services.\n", config.hosts.size(),
                  config.services.size());
       for (const ServiceConfig& service : config.services) {
-        fmt::print("  {}: {} on {}, port {}, probed every {} ms with a timeout of {} ms\n",
-                   service.name, service.container.image, service.disk.str(),
-                   service.container.host_port, service.policy.probe_interval.count(),
-                   service.probe.timeout.count());
+        fmt::print(
+            "  {}: {} on {}, port {}, probed every {} ms with a timeout of {} ms{}\n", service.name,
+            service.container.image, service.disk.str(), service.container.host_port,
+            service.policy.probe_interval.count(), service.probe.timeout.count(),
+            service.commit == CommitMode::kLocal ? ""
+                                                 : fmt::format(", {}", name_of(service.commit)));
       }
       return 0;
     }));

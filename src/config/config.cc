@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "config/group.h"
 #include "config/service.h"
 
 namespace specreds {
@@ -103,7 +104,7 @@ Ec2Config read_ec2(const Section& section) {
 }
 
 HostConfig read_host(const Section& section, const TlsFiles& tls) {
-  section.allow({"name", "address", "docker", "labels", "ec2_instance"});
+  section.allow({"name", "address", "docker", "labels", "ec2_instance", "site"});
   HostConfig host{section.name("name"), section.text("address")};
   if (!is_ip_address(host.address) || host.address.find(':') != std::string::npos) {
     section.refuse("address", "must be an IPv4 address: a failover cannot wait for a name server");
@@ -123,6 +124,7 @@ HostConfig read_host(const Section& section, const TlsFiles& tls) {
   }
   for (const std::string& label : section.texts("labels")) host.labels.insert(label);
   host.ec2_instance = section.name("ec2_instance", "");
+  host.site = parse_site(section.one_of("site", {"first", "second"}, "first"));
   return host;
 }
 
@@ -134,6 +136,9 @@ void claim_for_service(const Section& section, const ServiceConfig& service, Cla
   take(section, "disk", "the disk " + service.disk.str());
   const Section container = section.section("container");
   take(container, "host_port", fmt::format("the host port {}", service.container.host_port));
+  if (service.policy.probe_port != 0) {
+    take(container, "probe_port", fmt::format("the host port {}", service.policy.probe_port));
+  }
   for (const auto port : service.container.extra_ports) {
     take(container, "extra_ports", fmt::format("the host port {}", port));
   }
@@ -153,9 +158,11 @@ void check_hosts_of(const Section& section, const ServiceConfig& service, const 
   if (on_ec2 && !config.ec2)
     section.section("route").refuse("kind", "'ec2' needs an [ec2] table with a region");
   bool has_host = config.ec2 && !config.ec2->pool_tag_key.empty();
+  bool has_second_host = false;
   for (const HostConfig& host : config.hosts) {
     if (!host.has_labels(service.host_labels)) continue;
-    has_host = true;
+    if (host.site == Site::kSecond && !is_remote(service.commit)) continue;
+    (host.site == Site::kFirst ? has_host : has_second_host) = true;
     if (on_ec2 && host.ec2_instance.empty()) {
       section.section("route").refuse(
           "kind", fmt::format("'ec2' needs ec2_instance on the host '{}'", host.name));
@@ -165,6 +172,10 @@ void check_hosts_of(const Section& section, const ServiceConfig& service, const 
     section.refuse(section.has("host_labels") ? "host_labels" : "name",
                    "has no host to run on; add a [[host]] that has all of its host_labels");
   }
+  if (is_remote(service.commit) && !has_second_host) {
+    section.refuse("commit", R"(needs a [second_site], and a [[host]] with site = "second" that )"
+                             "has all of the service's host_labels");
+  }
 }
 
 }  // namespace
@@ -172,9 +183,16 @@ void check_hosts_of(const Section& section, const ServiceConfig& service, const 
 Config load_config(const std::filesystem::path& path, Secrets secrets) {
   const toml::table table = parse_toml_file(path);
   const Section root(table, path, "");
-  root.allow({"ceph", "monitor", "docker_tls", "ec2", "host", "service"});
+  root.allow({"ceph", "monitor", "docker_tls", "ec2", "host", "service", "second_site", "group"});
   Config config{read_ceph(root.section("ceph")), read_monitor(root.section("monitor")),
                 read_tls(root.section("docker_tls"), secrets)};
+  if (root.has("second_site")) {
+    const Section second = root.section("second_site");
+    config.other_site = read_ceph(second);
+    if (!second.has("conf") || second.path("conf") == root.section("ceph").path("conf")) {
+      second.refuse("conf", "must name the ceph.conf of another cluster than [ceph]'s");
+    }
+  }
   if (root.has("ec2")) config.ec2 = read_ec2(root.section("ec2"));
   if (config.ec2 && !config.ec2->pool_tag_key.empty() && config.tls.ca.empty()) {
     root.section("ec2").refuse("pool_tag",
@@ -187,6 +205,9 @@ Config load_config(const std::filesystem::path& path, Secrets secrets) {
   Claims claims;
   for (const Section& section : root.sections("host")) {
     const HostConfig& host = config.hosts.emplace_back(read_host(section, config.tls));
+    if (host.site == Site::kSecond && !config.other_site) {
+      section.refuse("site", "needs a [second_site] table");
+    }
     claims.take(section, "name", "the host name " + host.name, host.name);
     claims.take(section, "address", "the address " + host.address, host.name);
     claims.take(section, "docker", "the engine " + host.docker.str(), host.name);
@@ -196,6 +217,24 @@ Config load_config(const std::filesystem::path& path, Secrets secrets) {
     claim_for_service(section, service, claims);
     check_hosts_of(section, service, config);
   }
+  for (const Section& section : root.sections("group")) read_group(section, config.services);
+  return config;
+}
+
+Site parse_site(std::string_view text) {
+  if (text == "first") return Site::kFirst;
+  if (text == "second") return Site::kSecond;
+  fail(EINVAL, "the site '{}' is neither 'first' nor 'second'", text);
+}
+
+Config for_site(Config config, Site site) {
+  std::erase_if(config.hosts, [&](const HostConfig& host) { return host.site != site; });
+  if (site == Site::kFirst) return config;
+  if (!config.other_site) fail(EINVAL, "the configuration has no [second_site]");
+  config.site = site;
+  std::swap(config.ceph, *config.other_site);
+  std::erase_if(config.services, [](const auto& service) { return !is_remote(service.commit); });
+  if (config.ec2) config.ec2->pool_tag_key.clear();
   return config;
 }
 

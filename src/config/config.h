@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "base/log.h"
+#include "commit/mode.h"
 #include "disk/cluster.h"
 #include "ec2/ec2.h"
 #include "failover/types.h"
@@ -17,6 +18,14 @@
 #include "routes/route.h"
 
 namespace specreds {
+
+enum class Site { kFirst, kSecond };
+
+inline const char* name_of(Site site) {
+  return site == Site::kFirst ? "first" : "second";
+}
+/// Throws EINVAL.
+Site parse_site(std::string_view text);
 
 struct CephConfig {
   CephArguments arguments;
@@ -39,6 +48,7 @@ struct HostConfig {
   SocketAddress docker;
   std::set<std::string> labels;
   std::string ec2_instance;
+  Site site = Site::kFirst;
 
   [[nodiscard]] bool has_labels(const std::set<std::string>& wanted) const {
     return std::includes(labels.begin(), labels.end(), wanted.begin(), wanted.end());
@@ -56,6 +66,10 @@ struct ServiceConfig {
   ContainerConfig container;
   ProbeConfig probe;
   RouteConfig route;
+  CommitMode commit = CommitMode::kLocal;
+  std::optional<std::chrono::milliseconds> unprotected_after;
+  std::vector<ImageSpec> group;     ///< The disks of its group, or only its own.
+  std::vector<std::string> inside;  ///< The group's addresses.
 };
 
 struct Config {
@@ -65,6 +79,8 @@ struct Config {
   std::optional<Ec2Config> ec2;
   std::vector<HostConfig> hosts;
   std::vector<ServiceConfig> services;
+  Site site = Site::kFirst;  ///< The one that `ceph` is at.
+  std::optional<CephConfig> other_site;
 };
 
 inline constexpr std::size_t kMaxConfigBytes = 4U << 20;
@@ -76,5 +92,8 @@ enum class Secrets { kRead, kSkip };
 /// Throws Error(EINVAL) with the file, the line, the cause and what to do. Paths in the file are
 /// relative to it.
 Config load_config(const std::filesystem::path& path, Secrets secrets = Secrets::kRead);
+
+/// The file's configuration as one site sees it: with its Ceph, and its hosts and services only.
+Config for_site(Config config, Site site);
 
 }  // namespace specreds

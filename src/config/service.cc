@@ -23,7 +23,7 @@ void read_environment(const Section& table, bool from_files, Secrets secrets,
 ContainerConfig read_container(const Section& section, Secrets secrets) {
   section.allow({"image", "pull", "mount", "port", "host_port", "extra_ports", "env", "env_files",
                  "command", "user", "memory", "shared_memory", "cpus", "max_processes",
-                 "stop_signal", "stop_timeout"});
+                 "stop_signal", "stop_timeout", "probe_port"});
   ContainerConfig container;
   container.image = section.text("image");
   if (container.image.find_first_of(" \t\r\n") != std::string::npos) {
@@ -135,11 +135,32 @@ RouteConfig read_route(const Section& section) {
   return route;
 }
 
+void read_commit(const Section& section, ServiceConfig& service) {
+  service.commit = parse_commit_mode(
+      section.one_of("commit", {kCommitModeNames.begin(), kCommitModeNames.end()}, "local"));
+  service.group = {service.disk};
+  if (section.has("unprotected_after")) {
+    if (!is_remote(service.commit))
+      section.refuse("unprotected_after", "needs a remote commit mode");
+    service.unprotected_after = section.duration("unprotected_after", 1s, 24h, {});
+  }
+
+  constexpr int kProbePortOffset = 20000;
+  const Section container = section.section("container");
+  const int usual = service.container.host_port + kProbePortOffset;
+  if (!is_pipelined(service.commit) && !container.has("probe_port")) return;
+  const std::uint16_t port =
+      usual > UINT16_MAX ? container.port("probe_port") : container.port("probe_port", usual);
+  if (port == service.container.port) container.refuse("probe_port", "must differ from port");
+  if (is_pipelined(service.commit)) service.policy.probe_port = port;
+}
+
 }  // namespace
 
 ServiceConfig read_service(const Section& section, Secrets secrets) {
   section.allow({"name", "disk", "filesystem", "mount_options", "format", "owner", "host_labels",
-                 "aborts_before_final", "container", "probe", "route"});
+                 "aborts_before_final", "commit", "unprotected_after", "container", "probe",
+                 "route"});
   ServiceConfig service{.name = section.name("name")};
   const std::string disk = section.text("disk");
   service.disk = section.parsed("disk", [&] { return ImageSpec::parse(disk); });
@@ -158,6 +179,7 @@ ServiceConfig read_service(const Section& section, Secrets secrets) {
       section.integer("aborts_before_final", 1, 1000, service.policy.aborts_before_final));
   service.container = read_container(section.section("container"), secrets);
   service.policy.port = service.container.host_port;
+  read_commit(section, service);
   service.probe = read_probe(section.section("probe"), secrets, service.policy);
   service.route = read_route(section.section("route"));
   return service;

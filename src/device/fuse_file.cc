@@ -17,7 +17,7 @@ constexpr unsigned kMaxRequestsInFlight = 256;
 
 struct File {
   const std::string& name;
-  Disk& disk;
+  Backing& disk;
   RequestLog& log;
 };
 
@@ -89,8 +89,9 @@ void on_write(fuse_req_t request, fuse_ino_t /*inode*/, const char* data, size_t
   });
 }
 
-/// A block device's flush covers only the writes that have completed, and those are durable. After
-/// ENOSYS the kernel lets every fsync succeed without asking.
+/// A block device's flush covers only the writes that have completed. Those are durable, or are
+/// so before the gate lets anyone hear of them. After ENOSYS the kernel lets every fsync succeed
+/// without asking.
 void on_fsync(fuse_req_t request, fuse_ino_t /*inode*/, int /*data_only*/,
               fuse_file_info* /*info*/) {
   fuse_reply_err(request, ENOSYS);
@@ -126,7 +127,7 @@ FuseMount FuseMount::create() {
   return mount;
 }
 
-void serve_file(Descriptor channel, const std::string& file_name, Disk& disk, RequestLog& log) {
+void serve_file(Descriptor channel, const std::string& file_name, Backing& disk, RequestLog& log) {
   fuse_lowlevel_ops operations{};
   operations.init = on_init;
   operations.lookup = on_lookup;

@@ -4,8 +4,8 @@
 #include <string>
 
 #include "base/files.h"
+#include "commit/backing.h"
 #include "device/request_log.h"
-#include "disk/disk.h"
 
 namespace specreds {
 
@@ -20,6 +20,6 @@ struct FuseMount {
 
 /// Answers the kernel, with many requests in flight, until the file system ends. Then closes the
 /// disk.
-void serve_file(Descriptor channel, const std::string& file_name, Disk& disk, RequestLog& log);
+void serve_file(Descriptor channel, const std::string& file_name, Backing& disk, RequestLog& log);
 
 }  // namespace specreds

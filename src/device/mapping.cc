@@ -64,7 +64,9 @@ Mapping read_mapping(const std::string& id, const std::string& device, bool aliv
           ImageSpec::parse(record.at("image").get<std::string>()),
           record.at("volume"),
           alive ? health.at("phase").get<std::string>() : "dead",
-          std::max(now - fine_until, 0ms)};
+          std::max(now - fine_until, 0ms),
+          health.value("has_log", false),
+          Replication::within(health)};
 }
 
 /// The request goes through a socket, because Ceph's options may hold a key.
@@ -81,10 +83,17 @@ void start_server(const std::string& id, const MapRequest& request, Descriptor c
   wait_for(spawn({{program_directory() / "specreds", device_server::kCommand, id}},
                  {theirs.get(), theirs.get(), log.get(), channel.get(), record.get()}));
   theirs.reset();
+  std::vector<std::string> members;
+  for (const ImageSpec& member : request.commit.members) members.push_back(member.str());
   ours.write_all(to_text({{"ceph", request.ceph},
                           {"image", request.image.str()},
                           {"child", request.role == Role::kChild},
-                          {"generation", request.generation}}),
+                          {"generation", request.generation},
+                          {"commit", name_of(request.commit.mode)},
+                          {"other_site", request.commit.other_site},
+                          {"members", members},
+                          {"held", request.commit.held},
+                          {"gate_queue", request.gate_queue}}),
                  "the request to the device's server");
   shutdown(ours.get(), SHUT_WR);
 

@@ -1,6 +1,6 @@
 // Disks as Linux block devices on this machine.
 //
-//     /dev/loopN -> a FUSE file -> a server process (server.h) -> Disk
+//     /dev/loopN -> a FUSE file -> a server process (server.h) -> Backing
 //
 // Each mapping has a server of its own, which outlives whoever asked for it.
 #pragma once
@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "disk/disk.h"
+#include "commit/backing.h"
 
 namespace specreds {
 
@@ -19,6 +19,8 @@ struct MapRequest {
   std::uint64_t generation = 0;  ///< As in DiskOptions.
   /// The Docker volume that this is for, if any. Its server logs where this process does.
   std::string volume;
+  CommitOptions commit;
+  std::uint16_t gate_queue = 0;  ///< The netfilter queue to hold, if any.
 };
 
 struct Mapping {
@@ -28,6 +30,8 @@ struct Mapping {
   std::string volume;
   std::string phase;  ///< "parent", "child", "lost", or "dead" once its server has ended.
   std::chrono::milliseconds stalled_for{0};  ///< As in Disk.
+  bool has_log = false;
+  Replication replication;
 
   [[nodiscard]] bool works() const { return phase == "parent" || phase == "child"; }
 };

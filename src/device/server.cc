@@ -11,6 +11,7 @@
 #include "base/json.h"
 #include "base/log.h"
 #include "base/wait.h"
+#include "commit/gate.h"
 #include "device/fuse_file.h"
 #include "device/loop.h"
 
@@ -49,7 +50,7 @@ class Publisher {
     changed_.notify_all();
   }
 
-  std::jthread follow(const Disk& disk) {
+  std::jthread follow(Backing& disk) {
     publish_health(disk);
     return std::jthread(
         [this, &disk, size = disk.size_bytes()](const std::stop_token& stop) mutable {
@@ -73,14 +74,17 @@ class Publisher {
     return !stop.stop_requested();
   }
 
-  void publish_health(const Disk& disk) {
-    const char* phase = disk.phase() == DiskPhase::kChild ? "child" : "parent";
+  void publish_health(Backing& disk) {
+    const Backing::Health health = disk.health();
+    const char* phase = health.phase == DiskPhase::kChild ? "child" : "parent";
     // A time and not a duration, so that a server that hangs looks stalled too.
-    const auto fine_until = Clock::now() + kHealthInterval - disk.stalled_for();
+    const auto fine_until = Clock::now() + kHealthInterval - health.stalled_for;
     replace_file(path_of(id_, ".health"),
                  to_text({{"version", kRecordVersion},
-                          {"phase", disk.phase() == DiskPhase::kLost ? "lost" : phase},
-                          {"fine_until_ms", fine_until.time_since_epoch() / 1ms}}),
+                          {"phase", health.phase == DiskPhase::kLost ? "lost" : phase},
+                          {"fine_until_ms", fine_until.time_since_epoch() / 1ms},
+                          {"has_log", health.has_log},
+                          {"replication", health.replication.to_json()}}),
                  Durability::kUntilReboot);
   }
 
@@ -90,6 +94,17 @@ class Publisher {
   std::condition_variable_any changed_;
   bool notified_ = false;
 };
+
+CommitOptions commit_options(const Json& request) {
+  CommitOptions commit{parse_commit_mode(request.value("commit", "local")),
+                       request.value("other_site", CephArguments()),
+                       {},
+                       request.value("held", false)};
+  for (const std::string& member : request.value("members", std::vector<std::string>())) {
+    commit.members.push_back(ImageSpec::parse(member));
+  }
+  return commit;
+}
 
 }  // namespace
 
@@ -101,7 +116,8 @@ int run(const std::string& id) {
   log::configure(log::Level::kInfo);
 
   Publisher publisher(id);
-  std::unique_ptr<Disk> disk;
+  std::unique_ptr<Backing> disk;
+  std::optional<commit::Gate> gate;
   std::jthread publishing;
   std::optional<RequestLog> trace;
   try {
@@ -111,11 +127,15 @@ int run(const std::string& id) {
     const Cluster cluster(request.at("ceph").get<CephArguments>(), Cluster::kNoTimeout);
     trace.emplace();
     std::filesystem::current_path("/");
-    disk = std::make_unique<Disk>(
-        cluster, ImageSpec::parse(request.at("image").get<std::string>()),
-        DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
-                    .generation = request.at("generation"),
-                    .on_change = [&] { publisher.notify(); }});
+    disk =
+        open_backing(cluster, ImageSpec::parse(request.at("image").get<std::string>()),
+                     DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
+                                 .generation = request.at("generation"),
+                                 .on_change = [&] { publisher.notify(); }},
+                     commit_options(request));
+    if (const std::uint16_t queue = request.value("gate_queue", std::uint16_t{0}); queue != 0) {
+      gate.emplace(queue, [&](auto release) { disk->when_safe(std::move(release)); });
+    }
     alarm(0);
     publishing = publisher.follow(*disk);
   } catch (const std::exception& error) {
@@ -124,7 +144,8 @@ int run(const std::string& id) {
   }
   reply({{"code", 0}});
   serve_file(Descriptor(kFuseChannel), file_name(id), *disk, *trace);
-  return 0;
+  gate.reset();
+  std::_Exit(0);  // A request to the other site may still be waiting.
 }
 
 }  // namespace specreds::device_server

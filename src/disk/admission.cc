@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "disk/fence.h"
+#include "disk/overlay_names.h"
 
 namespace specreds {
 namespace {
@@ -64,6 +65,16 @@ cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t gen
     if (result >= 0) return speculation->generation;
   }
   fail(EBUSY, "other clients keep opening the child of {}", image);
+}
+
+void require_no_log(Link& link) {
+  const ImageInfo& info = link.base.info();
+  ceph::bufferlist head;
+  const int result = link.connection.pool().getxattr(log_name(info), kLogHeadXattr, head);
+  if (result == -ENOENT || result == -ENODATA) return;
+  check(result, "cannot tell whether {} has a write log", info.spec.str());
+  fail(EUCLEAN, "{0} has a write log; to apply and end it, run: specreds tidy {0}",
+       info.spec.str());
 }
 
 }  // namespace specreds

@@ -16,4 +16,7 @@ std::string claim_parent(Link& link, std::uint64_t session);
 /// generation as it was before.
 cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t generation);
 
+/// Throws EUCLEAN. Call it once the last writer is fenced.
+void require_no_log(Link& link);
+
 }  // namespace specreds

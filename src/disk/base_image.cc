@@ -72,7 +72,24 @@ BaseImage::~BaseImage() {
 void BaseImage::close() {
   if (!std::exchange(open_, false)) return;
   image_.update_unwatch(update_watch_);
+  if (snapshots_.before) {
+    image_.quiesce_unwatch(snapshot_watch_);
+    quiescing_ = {};
+    snapshots_.after();  // Word of the snapshot's end can no longer come.
+  }
   image_.close();  // It fails if fenced. Nothing is cached, so nothing is lost.
+}
+
+void BaseImage::watch_snapshots(SnapshotHooks hooks) {
+  snapshots_ = std::move(hooks);
+  check(image_.quiesce_watch(this, &snapshot_watch_), "cannot watch {}", info_.spec.str());
+}
+
+void BaseImage::handle_quiesce() {
+  // librbd calls this on a thread that the hook's own I/O needs.
+  quiescing_ = std::async(std::launch::async, [this] {
+    image_.quiesce_complete(snapshot_watch_, snapshots_.before() ? 0 : -EBUSY);
+  });
 }
 
 std::uint64_t BaseImage::current_size_bytes() {

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "disk/connection.h"
+#include "disk/disk.h"
 #include "disk/object_set.h"
 #include "disk/sequencer.h"
 
@@ -14,7 +15,7 @@ namespace specreds {
 
 /// It watches the header, which shows others that the disk is alive, and never takes the lock by
 /// itself: reads need none, and the caller writes only after take_lock().
-class BaseImage : private librbd::UpdateWatchCtx {
+class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCtx {
  public:
   /// Opens by `id`, or by name if that is empty. `on_change` runs when the header has changed.
   BaseImage(Connection& connection, const std::string& id, Sequencer& sequencer,
@@ -26,6 +27,7 @@ class BaseImage : private librbd::UpdateWatchCtx {
   [[nodiscard]] const ImageInfo& info() const { return info_; }
 
   // These block.
+  void watch_snapshots(SnapshotHooks hooks);
   std::uint64_t current_size_bytes();
   /// Takes the exclusive lock, if the image has one, and never yields it to another client.
   /// A holder in `fenced` loses it at once.
@@ -51,6 +53,8 @@ class BaseImage : private librbd::UpdateWatchCtx {
     header_changed_ = true;
     on_change_();
   }
+  void handle_quiesce() override;
+  void handle_unquiesce() override { snapshots_.after(); }
   Done confirming_object_map(std::uint64_t offset, bool may_remove, Done done);
 
   Connection& connection_;
@@ -62,6 +66,9 @@ class BaseImage : private librbd::UpdateWatchCtx {
   ObjectSet in_object_map_;
   std::atomic<bool> header_changed_{false};
   std::uint64_t update_watch_ = 0;
+  SnapshotHooks snapshots_;
+  std::uint64_t snapshot_watch_ = 0;
+  std::future<void> quiescing_;
   bool open_ = true;
 };
 

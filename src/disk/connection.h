@@ -26,6 +26,7 @@ class Connection {
   void wait_for_latest_map() const;
 
   [[nodiscard]] librados::Rados& rados() const { return *rados_; }
+  [[nodiscard]] const std::shared_ptr<librados::Rados>& shared_rados() const { return rados_; }
   [[nodiscard]] librados::IoCtx& pool() { return pool_; }
   [[nodiscard]] const ImageSpec& spec() const { return spec_; }
   /// IP:PORT/NONCE, as the blocklist, watchers and lockers name it.

@@ -94,6 +94,10 @@ DiskPhase Disk::phase() const {
   return parts_->keeper.phase();
 }
 
+std::uint64_t Disk::generation() const {
+  return parts_->keeper.generation();
+}
+
 std::chrono::milliseconds Disk::stalled_for() const {
   const auto now = Clock::now();
   auto since = parts_->keeper.waiting_since().value_or(now);
@@ -113,6 +117,11 @@ bool Disk::has_overlays() const {
 
 void Disk::refresh(bool will_write) {
   parts_->keeper.refresh(will_write);
+}
+
+std::unique_ptr<Connection> Disk::writer_connection() {
+  refresh(true);
+  return parts_->keeper.writer_connection();
 }
 
 void Disk::close() {

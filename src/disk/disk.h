@@ -11,6 +11,8 @@
 
 namespace specreds {
 
+class Connection;
+
 enum class Role { kParent, kChild };
 
 /// Reads "parent" or "child". Throws EINVAL.
@@ -20,6 +22,11 @@ enum class DiskPhase {
   kParent,  ///< Also a child that has learnt of its promotion.
   kChild,
   kLost,  ///< Deposed or discarded. All I/O fails with ESHUTDOWN.
+};
+
+struct SnapshotHooks {
+  std::function<bool()> before;  ///< It may block. False makes the snapshot fail.
+  std::function<void()> after;   ///< It must not, and may come without `before`.
 };
 
 struct DiskOptions {
@@ -32,6 +39,9 @@ struct DiskOptions {
   std::function<void()> on_change;
   /// About how much memory may go to knowing what the overlays hold.
   std::size_t index_bytes = 48U << 20;
+  /// The caller sees to the image's write log. Otherwise, an image with one is refused: EUCLEAN.
+  bool knows_log = false;
+  SnapshotHooks snapshots;
 };
 
 /// Any thread may submit I/O, at any offset and length. A write is durable when it completes.
@@ -68,6 +78,8 @@ class Disk {
 
   [[nodiscard]] std::uint64_t size_bytes() const;
   [[nodiscard]] DiskPhase phase() const;
+  /// The one that it opened as a child, or 0.
+  [[nodiscard]] std::uint64_t generation() const;
   /// For how long Ceph has kept this disk waiting: for its oldest request, or for the tracker.
   [[nodiscard]] std::chrono::milliseconds stalled_for() const;
   /// Whether this is the registered writer, and has the lock.
@@ -77,6 +89,10 @@ class Disk {
   /// Blocks until the answers above reflect what happened before the call. `will_write` is for a
   /// parent that is about to change the image by other means; it sets the dirty bit.
   void refresh(bool will_write = false);
+
+  /// For a parent's writes to objects beside the image, which a super must fence too. Sets the
+  /// dirty bit. Ask again after kFenced. Null if this is not the registered writer.
+  [[nodiscard]] std::unique_ptr<Connection> writer_connection();
 
   /// Waits for open requests and, if this is the registered writer, for the fold. Throws if it
   /// could not hand the disk back; no write is lost by that. No call may follow or overlap it.

@@ -37,8 +37,8 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
       session_(random_id()),
       sequencer_(sequencer),
       phase_(options_.role == Role::kChild ? DiskPhase::kChild : DiskPhase::kParent),
-      link_(std::make_unique<Link>(cluster_, spec_, options_.image_id, sequencer,
-                                   [this] { wake(); })),
+      link_(std::make_unique<Link>(
+          cluster_, spec_, options_.image_id, sequencer, [this] { wake(); }, options_.snapshots)),
       image_id_(link_->base.info().id),
       stack_(options_.index_bytes),
       queue_(sequencer, stack_, link_->base.info().geometry, [this] { wake(); }) {
@@ -66,6 +66,7 @@ void Keeper::open() {
     const cls::Generation generation = claim_child(*link_, session_, options_.generation);
     generation_ = generation.number;
     link_->connection.wait_for_latest_map();
+    if (!options_.knows_log) require_no_log(*link_);
     load_layers(link_->tracker.get(), &generation);
     set_size(generation.size_bytes);
     set_access(Access::kChild);
@@ -77,6 +78,7 @@ void Keeper::open() {
   } catch (const Lost& lost) {
     fail(kFenced, "{}: {}", name_, lost.reason);
   }
+  if (!options_.knows_log) require_no_log(*link_);
 }
 
 void Keeper::run() {
@@ -114,6 +116,7 @@ void Keeper::run() {
   }
   set_access(Access::kLost);
   wait_for_idle();
+  set_writing(false);
   link_.reset();
   const std::lock_guard lock(mutex_);
   ended_ = true;
@@ -151,10 +154,11 @@ void Keeper::step(bool closing) {
 
 void Keeper::reconnect() {
   fenced_ = true;
-  writing_ = false;
+  set_writing(false);
   attached_ = false;
   set_access(Access::kHeld);
-  auto fresh = std::make_unique<Link>(cluster_, spec_, image_id_, sequencer_, [this] { wake(); });
+  auto fresh = std::make_unique<Link>(
+      cluster_, spec_, image_id_, sequencer_, [this] { wake(); }, options_.snapshots);
   // A resent write now brings the fence with it, so its earlier copy cannot land after it.
   fresh->connection.wait_for_latest_map();
   wait_for_idle();
@@ -221,7 +225,7 @@ void Keeper::seek_writing(bool must_write) {
     }
     link_->base.take_lock(fenced_writers_);
     fenced_writers_.clear();
-    writing_ = true;
+    set_writing(true);
   }
   attached_ = true;
   set_size(link_->base.current_size_bytes());
@@ -267,9 +271,22 @@ void Keeper::hand_back() {
 void Keeper::lose(const char* reason) {
   log::warning(name_, "{}", reason);
   set_access(Access::kLost);
-  writing_ = false;
+  set_writing(false);
   set_phase(DiskPhase::kLost);
   finished_ = true;
+}
+
+void Keeper::set_writing(bool writing) {
+  const std::lock_guard lock(mutex_);
+  writing_ = writing;
+  writer_ = writing ? link_->connection.shared_rados() : nullptr;
+}
+
+std::unique_ptr<Connection> Keeper::writer_connection() {
+  std::unique_lock lock(mutex_);
+  auto rados = writer_;
+  lock.unlock();
+  return rados ? std::make_unique<Connection>(std::move(rados), spec_) : nullptr;
 }
 
 cls::Record Keeper::parent_record() {

@@ -39,11 +39,13 @@ class Keeper {
   // For any thread; Disk describes them.
   [[nodiscard]] std::uint64_t size_bytes() const { return size_bytes_; }
   [[nodiscard]] DiskPhase phase() const { return phase_; }
+  [[nodiscard]] std::uint64_t generation() const { return generation_; }
   /// When the first of the rounds that have not succeeded began.
   std::optional<Clock::time_point> waiting_since();
   [[nodiscard]] bool is_writer() const { return writing_; }
   [[nodiscard]] bool has_overlays() const { return has_overlays_; }
   void refresh(bool will_write);
+  std::unique_ptr<Connection> writer_connection();
   void close();
 
  private:
@@ -57,6 +59,7 @@ class Keeper {
   void tend_fold();
   void hand_back();
   void lose(const char* reason);
+  void set_writing(bool writing);
 
   cls::Record parent_record();
   void load_layers(const cls::Record& record, const cls::Generation* own);
@@ -82,6 +85,7 @@ class Keeper {
   std::optional<Clock::time_point> waiting_since_;
   std::uint64_t rounds_begun_ = 0;
   std::uint64_t rounds_ended_ = 0;
+  std::shared_ptr<librados::Rados> writer_;  // While writing_.
   std::atomic<std::uint64_t> size_bytes_{0};
   std::atomic<DiskPhase> phase_;
   std::atomic<bool> writing_{false};  // link_ is the registered writer, and has the lock.

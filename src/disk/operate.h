@@ -6,21 +6,20 @@
 
 namespace specreds {
 
-/// Sends one RADOS operation. For tasks; `done` runs as a later task.
+/// Sends one RADOS operation. `done` runs on a thread of Ceph's, or inside this call if it fails.
 template <class Operation>
 void operate(librados::IoCtx& pool, const std::string& object, Operation& operation, int flags,
-             Sequencer& sequencer, Done done) {
+             Done done) {
   struct Call {
-    Sequencer& sequencer;
     Done done;
     librados::AioCompletion* completion = nullptr;
 
     void finish(int result) {
       completion->release();
-      sequencer.run([this, result] { std::unique_ptr<Call>(this)->done(std::min(result, 0)); });
+      std::unique_ptr<Call>(this)->done(std::min(result, 0));
     }
   };
-  auto* call = new Call{sequencer, std::move(done)};
+  auto* call = new Call{std::move(done)};
   call->completion =
       librados::Rados::aio_create_completion(call, [](void* /*handle*/, void* argument) {
         auto* finished = static_cast<Call*>(argument);
@@ -33,6 +32,15 @@ void operate(librados::IoCtx& pool, const std::string& object, Operation& operat
     result = pool.aio_operate(object, call->completion, &operation, flags);
   }
   if (result < 0) call->finish(result);
+}
+
+/// For tasks; `done` runs as a later task.
+template <class Operation>
+void operate(librados::IoCtx& pool, const std::string& object, Operation& operation, int flags,
+             Sequencer& sequencer, Done done) {
+  operate(pool, object, operation, flags, [&sequencer, done = std::move(done)](int result) mutable {
+    sequencer.run([done = std::move(done), result] { done(result); });
+  });
 }
 
 }  // namespace specreds

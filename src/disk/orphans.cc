@@ -22,6 +22,7 @@ std::optional<Owner> owner_of(const std::string& object, std::int64_t own_pool) 
   if (parts.size() == (is_overlay ? 4 : 3) && (is_overlay || object.starts_with(kIndexPrefix))) {
     return Owner{own_pool, parts[1]};
   }
+  if (parts.size() == 2 && object.starts_with(kLogPrefix)) return Owner{own_pool, parts[1]};
   std::int64_t pool = -1;
   if (is_overlay && parts.size() == 5)
     std::from_chars(parts[1].data(), parts[1].data() + parts[1].size(), pool);

@@ -12,6 +12,9 @@ namespace specreds {
 
 inline constexpr std::string_view kOverlayPrefix = "specreds_overlay.";
 inline constexpr std::string_view kIndexPrefix = "specreds_index.";
+inline constexpr std::string_view kLogPrefix = "specreds_log.";
+/// While the write log has this, the image alone is not the whole disk.
+inline constexpr const char* kLogHeadXattr = "specreds.head";
 
 /// The data object's name is its overlays' locator key, which puts them in its placement group.
 inline std::string data_object_name(const ImageInfo& info, std::uint64_t object) {
@@ -28,6 +31,10 @@ inline std::string overlay_name(const ImageInfo& info, std::uint64_t generation,
 
 inline std::string index_name(const ImageInfo& info, std::uint64_t generation) {
   return fmt::format("{}{}.{}", kIndexPrefix, info.id, generation);
+}
+
+inline std::string log_name(const ImageInfo& info) {
+  return std::string(kLogPrefix) + info.id;
 }
 
 }  // namespace specreds

@@ -193,7 +193,7 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
     }
     // Detached, so that a fold that hangs cannot hold up the timeout.
     std::packaged_task<void()> task([disk_cluster, spec = info_.spec, id = info_.id] {
-      Disk(disk_cluster, spec, {.image_id = id}).close();
+      Disk(disk_cluster, spec, {.image_id = id, .knows_log = true}).close();
     });
     folder = task.get_future();
     std::thread(std::move(task)).detach();

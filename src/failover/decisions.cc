@@ -35,13 +35,28 @@ void Failover::decide() {
   }
   needs_host_ = false;
   if (placement_.backup) steer_speculation();
+  if (duty_ == Duty::kStandby && !placement_.backup) return stand_down();
   if (placement_.backup || !disk_) return;
   if (placement_.paused) {
     request_.reset();
     return;
   }
   if (placement_.primary) tend_primary();
-  if (!placement_.primary && !placement_.backup) place_parent();
+  if (!placement_.primary && !placement_.backup && duty_ == Duty::kActive) place_parent();
+}
+
+void Failover::stand_down() {
+  if (placement_.primary) drop_primary();
+  request_.reset();
+  episode_.reset();
+  disk_.reset();
+  avoid_until_.clear();
+  last_start_failure_.clear();
+  failed_parents_ = 0;
+  quiet_until_ = {};
+  for (const Verb verb : {Verb::kInspect, Verb::kCleanUp, Verb::kRoute}) {
+    lanes_[lane_of(verb, 0)].problem.clear();
+  }
 }
 
 bool Failover::is_deposed() const {
@@ -61,8 +76,8 @@ void Failover::steer_speculation() {
   const Instance& backup = *placement_.backup;
   const bool in_flight = lanes_[lane_of(Verb::kSuper, 0)].busy;
   if (stage_ == Stage::kSuper || stage_ == Stage::kRace) {
-    if (placement_.paused) {
-      abort_speculation("aborted", "paused");
+    if (placement_.paused || duty_ == Duty::kStandby) {
+      abort_speculation("aborted", placement_.paused ? "paused" : "the other site was promoted");
     } else if (placement_.primary && !is_final_ && primary_failure().empty()) {
       false_alarms_.hit(now_);
       abort_speculation("false_alarm", episode_->cause);
@@ -76,7 +91,9 @@ void Failover::steer_speculation() {
       trouble = backup_.stalled ? "its disk is not answering" : "its host is not answering";
     }
     if (disk_ && disk_->open_generation != backup.generation) {
-      abort_speculation("aborted", "someone else collapsed the disk");
+      backup_.collapsed_early = disk_->last_promoted == backup.generation && !backup_.last_answer;
+      abort_speculation(
+          "aborted", backup_.collapsed_early ? episode_->cause : "someone else collapsed the disk");
     } else if (disk_ && disk_->dirty) {
       abort_as_dirty();
     } else if (!trouble.empty()) {
@@ -183,7 +200,7 @@ void Failover::abort_as_dirty() {
 Instance Failover::new_instance(const Hosts::Choice& host) {
   episode_->to = host.name;
   episode_->serial = ++placement_.last_serial;
-  return {placement_.last_serial, host.name, host.address, policy_.port};
+  return {placement_.last_serial, host.name, host.address, policy_.port, 0, policy_.probe_port};
 }
 
 void Failover::drop_primary() {
@@ -272,11 +289,14 @@ Status Failover::status() const {
   if (placement_.primary) {
     status.primary = placement_.primary->host;
     status.serial = placement_.primary->serial;
+    status.replication = primary_.replication;
   }
   if (placement_.backup) status.backup = placement_.backup->host;
   const std::string failure = primary_failure();
   const auto discarded = strays_.find(discarding_);
-  if (placement_.paused && is_saved() && !placement_.backup) {
+  if (duty_ == Duty::kStandby) {
+    status.state = "standby";
+  } else if (placement_.paused && is_saved() && !placement_.backup) {
     status.state = "paused";
   } else if (placement_.backup || (discarded != strays_.end() && hosts_.is_up(discarded->second))) {
     status.state = "speculating";

@@ -6,6 +6,7 @@ namespace {
 constexpr Duration kRetryPause{500};
 /// While an instance starts, every moment between its being ready and our knowing is downtime.
 constexpr Duration kStartingProbeInterval{50};
+constexpr std::uint64_t kSerialsInATerm = 1'000'000;
 
 }  // namespace
 
@@ -29,6 +30,12 @@ Failover::Failover(Policy policy, Placement placement, const Hosts& hosts, Time 
 void Failover::on_reload(Policy policy) {
   policy_ = policy;
   exposure_changed_ = {};  // The route may be another, so it is checked at once.
+}
+
+void Failover::on_duty(Duty duty, std::uint64_t term) {
+  duty_ = duty;
+  if (duty != Duty::kActive) return;
+  placement_.last_serial = std::max(placement_.last_serial, (term - 1) * kSerialsInATerm);
 }
 
 Failover::Health* Failover::health_of(std::uint64_t serial) {
@@ -116,8 +123,10 @@ void Failover::on_collapsed(bool promoted) {
   if (placement_.primary) drop_primary();
   placement_.primary = std::exchange(placement_.backup, std::nullopt);
   primary_ = std::exchange(backup_, {});
-  placement_.proven = placement_.has_served = true;
-  placement_.lineage = placement_.primary->generation;
+  // One that is still recovering is left to finish, like a parent.
+  placement_.proven = !primary_.collapsed_early;
+  placement_.has_served = true;
+  if (placement_.proven) placement_.lineage = placement_.primary->generation;
   proven_at_ = disk_asked_;
   episode_->kind = "failover";
   dirty_aborts_ = failed_parents_ = 0;
@@ -187,6 +196,7 @@ void Failover::on_report(Time now, const HostReport& report) {
     const Sighting seen = found == report.instances.end() ? Sighting{} : found->second;
     health.ended = !seen.running;
     health.mapped = seen.mapped;
+    health.replication = seen.mapped ? std::optional(seen.replication) : std::nullopt;
     health.stalled = seen.disk_stalled >= policy_.disk_timeout;
     if (&health == &primary_ && seen.held && exposure_ >= Exposure::kReleased &&
         report.asked > exposure_changed_) {
@@ -197,6 +207,7 @@ void Failover::on_report(Time now, const HostReport& report) {
 
 std::string Failover::on_command(Time now, Command command, const std::string& host) {
   now_ = now;
+  if (duty_ == Duty::kStandby) return "the other site is the active one";
   if (command == Command::kPause || command == Command::kResume) {
     placement_.paused = command == Command::kPause;
     return "";

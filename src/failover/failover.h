@@ -38,6 +38,8 @@ class Failover {
   /// `host` may be empty. Returns why not, or "" if accepted.
   std::string on_command(Time now, Command command, const std::string& host);
   void on_reload(Policy policy);
+  /// `term` counts the changes of site. Serials grow across them.
+  void on_duty(Duty duty, std::uint64_t term);
 
   /// Call it after any event or change in the hosts, and at next_wakeup().
   std::vector<Action> advance(Time now);
@@ -65,6 +67,8 @@ class Failover {
     bool mapped = true;
     bool stalled = false;
     std::string start_error;
+    bool collapsed_early = false;  // A backup that promoted itself, before it had answered.
+    std::optional<Replication> replication;
   };
   struct Request {
     Command command;
@@ -83,6 +87,7 @@ class Failover {
   // decisions.cc
   void decide();
   void steer_speculation();
+  void stand_down();
   void tend_primary();
   void place_parent();
   void begin_speculation(const std::string& cause, bool is_final);
@@ -111,6 +116,7 @@ class Failover {
 
   Policy policy_;
   const Hosts& hosts_;
+  Duty duty_ = Duty::kActive;
   Placement placement_;
   std::optional<Placement> saved_;  // Unknown while a Save is under way, and after one failed.
   Time now_;

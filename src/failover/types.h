@@ -9,6 +9,8 @@
 #include <string>
 #include <vector>
 
+#include "base/replication.h"
+
 namespace specreds::failover {
 
 using Duration = std::chrono::milliseconds;
@@ -19,7 +21,8 @@ struct Policy {
   Duration disk_timeout{5000};
   Duration route_interval{2000};
   unsigned aborts_before_final = 3;
-  std::uint16_t port = 0;  ///< On the host, for new instances.
+  std::uint16_t port = 0;        ///< On the host, for new instances.
+  std::uint16_t probe_port = 0;  ///< Likewise, if probes have one of their own.
 };
 
 /// One container with its volume. A serial is never used twice.
@@ -29,7 +32,9 @@ struct Instance {
   std::string address;
   std::uint16_t port = 0;
   std::uint64_t generation = 0;  ///< Of the child that it started on; 0 if it opened the parent.
+  std::uint16_t probe_port = 0;
 
+  [[nodiscard]] std::uint16_t port_to_probe() const { return probe_port != 0 ? probe_port : port; }
   bool operator==(const Instance&) const = default;
 };
 
@@ -117,6 +122,7 @@ struct Sighting {
   bool mapped = false;
   bool held = false;
   Duration disk_stalled{0};
+  Replication replication;
 };
 
 /// All of the service's instances on one host.
@@ -124,6 +130,13 @@ struct HostReport {
   std::string host;
   Time asked;  ///< Nothing in the report is older.
   std::map<std::uint64_t, Sighting> instances;
+};
+
+/// This site's, where a service has two. From the most freedom to the least.
+enum class Duty {
+  kActive,
+  kUnsure,  ///< No parent is opened.
+  kStandby  ///< No instance is kept, and the disk is left alone.
 };
 
 enum class Command { kPause, kResume, kSwitchover, kFailover };
@@ -143,7 +156,7 @@ class Hosts {
 };
 
 struct Status {
-  /// healthy, starting, failing, speculating, switching or paused.
+  /// healthy, starting, failing, speculating, switching, paused or standby.
   std::string state;
   std::string primary;
   std::uint64_t serial = 0;
@@ -151,6 +164,7 @@ struct Status {
   bool folding = false;
   bool needs_host = false;
   std::vector<std::string> problems;
+  std::optional<Replication> replication;  ///< Once the primary's host has reported.
 
   bool operator==(const Status&) const = default;
 };

@@ -60,9 +60,10 @@ Json container_body(const InstanceName& name, const ContainerConfig& container, 
   auto publish = [&](std::uint16_t port, std::uint16_t host_port) {
     const std::string key = fmt::format("{}/tcp", port);
     body["ExposedPorts"][key] = Json::object();
-    host["PortBindings"][key] = Json::array({{{"HostPort", std::to_string(host_port)}}});
+    host["PortBindings"][key].push_back({{"HostPort", std::to_string(host_port)}});
   };
   publish(container.port, container.host_port);
+  if (container.probe_port != 0) publish(container.port, container.probe_port);
   for (const std::uint16_t port : container.extra_ports) publish(port, port);
   for (const auto& [key, value] : container.environment) {
     body["Env"].push_back(fmt::format("{}={}", key, value));
@@ -183,6 +184,7 @@ std::map<InstanceName, InstanceState> Docker::survey() {
       state.mapped = volume.value().contains("phase");
       state.held = volume.value().value("held", false);
       state.disk_stalled = std::chrono::milliseconds(volume.value().value("stalled_ms", 0L));
+      state.replication = Replication::within(volume.value());
     }
   }
   return instances;
@@ -219,7 +221,7 @@ void Docker::start(const InstanceName& name, const ContainerConfig& container,
   }
   call("POST", "/containers/create?name=" + name.str(), kSlow, 409,
        to_text(container_body(name, container, minor_version())));
-  if (volume_options.contains("hold") &&
+  if ((volume_options.contains("hold") || volume_options.contains("gate")) &&
       call("GET", path + "/json", kSlow).body.find(name.mac_address()) == std::string::npos) {
     fail(EPROTO, "Docker at {} ignored the container's MAC address, so its traffic cannot be held",
          socket_.str());

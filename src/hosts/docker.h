@@ -9,6 +9,7 @@
 #include <tuple>
 #include <vector>
 
+#include "base/replication.h"
 #include "net/http.h"
 #include "net/socket.h"
 
@@ -20,6 +21,7 @@ struct ContainerConfig {
   std::string mount;
   std::uint16_t port = 0;
   std::uint16_t host_port = 0;
+  std::uint16_t probe_port = 0;  ///< A second host port for `port`, which no gate holds; or 0.
   std::vector<std::uint16_t> extra_ports;
   std::map<std::string, std::string> environment;  ///< May hold secrets.
   std::vector<std::string> command;
@@ -52,6 +54,7 @@ struct InstanceState {
   bool mapped = false;
   bool held = false;
   std::chrono::milliseconds disk_stalled{0};
+  Replication replication;
 };
 
 /// The calls block for a bounded time, throw Error, and may be repeated. Any thread may make them.

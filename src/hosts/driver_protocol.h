@@ -6,8 +6,8 @@
 
 namespace specreds {
 
-/// Inspecting it gives Status.volumes: for each volume, "held", and while it is mapped, "phase" and
-/// "stalled_ms".
+/// Inspecting it gives Status.volumes: for each volume, "held", and while it is mapped, "phase",
+/// "stalled_ms" and "replication".
 inline constexpr const char* kStatusVolume = "specreds.status";
 
 /// VOLUME.hold exists while that volume's container is held. Removing it releases the container.

@@ -51,8 +51,9 @@ failover::Policy Executor::policy() const {
 failover::Result Executor::perform(const failover::Action& action, const Target& target) {
   failover::Result result{action};
   const failover::Instance& instance = action.instance;
+  const std::uint16_t port = action.verb == Verb::kProbe ? instance.port_to_probe() : instance.port;
   const Endpoint endpoint{service_.name, instance.host,   instance.address,
-                          instance.port, instance.serial, target.ec2_instance};
+                          port,          instance.serial, target.ec2_instance};
   try {
     if (action.verb != Verb::kProbe) authority_.lease->check();
     switch (action.verb) {
@@ -123,6 +124,7 @@ void Executor::use_host(const failover::Action& action, const Target& target) {
   if (action.verb == Verb::kStart) {
     ContainerConfig container = service_.container;
     container.host_port = action.instance.port;
+    container.probe_port = action.instance.probe_port;
     target.docker->start(name, container, volume_options(action.instance));
   }
 }
@@ -130,6 +132,17 @@ void Executor::use_host(const failover::Action& action, const Target& target) {
 std::map<std::string, std::string> Executor::volume_options(
     const failover::Instance& instance) const {
   auto options = service_.volume_options;
+  const std::string mac_address = InstanceName{service_.name, instance.serial}.mac_address();
+  if (service_.commit != CommitMode::kLocal) options["commit"] = name_of(service_.commit);
+  if (is_pipelined(service_.commit)) {
+    options["gate"] = fmt::format("{},{}", mac_address, instance.probe_port);
+    for (const std::string& address : service_.inside) options["gate"] += "," + address;
+  }
+  for (const ImageSpec& member : service_.group) {
+    if (member == service_.disk) continue;
+    std::string& members = options["members"];
+    members += (members.empty() ? "" : ",") + member.str();
+  }
   if (instance.generation == 0) {
     if (service_.format) options["format"] = "true";
     return options;
@@ -139,8 +152,7 @@ std::map<std::string, std::string> Executor::volume_options(
   options["role"] = "child";
   options["generation"] = std::to_string(instance.generation);
   options["hold"] =
-      fmt::format("{},{},{}", InstanceName{service_.name, instance.serial}.mac_address(),
-                  service_.container.port, fmt::join(sources, ","));
+      fmt::format("{},{},{}", mac_address, service_.container.port, fmt::join(sources, ","));
   return options;
 }
 

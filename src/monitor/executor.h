@@ -16,6 +16,7 @@ struct Authority {
   Cluster cluster;
   std::shared_ptr<Store> store;
   std::shared_ptr<const Lease> lease;
+  Cluster disks;  ///< With no timeout.
 };
 
 /// Where an action's instance is.

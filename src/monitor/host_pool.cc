@@ -58,7 +58,7 @@ void HostPool::distribute(const std::string& host, Clock::time_point asked,
   for (const std::string& service : residents_[host]) reports[service];
   for (const auto& [name, state] : survey) {
     reports[name.service].instances[name.serial] = {state.running, state.mapped, state.held,
-                                                    state.disk_stalled};
+                                                    state.disk_stalled, state.replication};
   }
   for (auto& [service, report] : reports) {
     report.host = host;

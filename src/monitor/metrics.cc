@@ -42,12 +42,26 @@ std::string metrics_text(const Board::Content& content) {
   out.add("config_ok", "Whether the last reload was accepted.", {}, content.config_ok);
   for (const auto& [name, status] : content.services) {
     const Families::Labels service{{"service", name}};
+    out.add("service_standby", "Whether the other site is the active one.", service,
+            status.state == "standby");
     out.add("service_healthy", "Whether the service's state is healthy.", service,
             status.state == "healthy");
     out.add("service_paused", "Whether the service is paused.", service, status.state == "paused");
     out.add("service_problems", "How many problems the status lists.", service,
             status.problems.size());
     out.add("service_folding", "Whether the disk has overlays to fold.", service, status.folding);
+    if (!status.replication || status.replication->state.empty()) continue;
+    const Replication& replica = *status.replication;
+    out.add("replica_unprotected", "Whether replies go out with no whole, current replica.",
+            service, replica.state == "unprotected" || replica.state == "copying");
+    out.add("replica_waiting", "Whether replies are waiting for a silent site.", service,
+            replica.state == "waiting");
+    out.add("replica_lag_bytes", "Of the log that the other site does not have.", service,
+            replica.lag_bytes);
+    out.add("replica_lag_seconds", "The age of the oldest write that it does not have.", service,
+            static_cast<double>(replica.lag_ms) / 1000);
+    out.add("replica_copied_ratio", "How far a copy has got.", service,
+            replica.copied_percent / 100.0);
   }
   for (const auto& [name, counters] : content.counters) {
     const Families::Labels service{{"service", name}};

@@ -28,8 +28,9 @@ void on_loop(const Task& task) {
 
 /// What a running monitor cannot take over from a new file.
 void require_reloadable(const Config& before, const Config& after) {
-  if (before.ceph != after.ceph || before.monitor.listen != after.monitor.listen) {
-    fail(EINVAL, "a change to [ceph] or to monitor.listen needs a restart");
+  if (before.ceph != after.ceph || before.monitor.listen != after.monitor.listen ||
+      (before.other_site && after.other_site && before.other_site != after.other_site)) {
+    fail(EINVAL, "a change to [ceph], to [second_site] or to monitor.listen needs a restart");
   }
   std::map<std::string, ImageSpec> disks;
   for (const ServiceConfig& service : before.services) disks[service.name] = service.disk;
@@ -46,9 +47,10 @@ class Monitor {
  public:
   explicit Monitor(MonitorOptions options)
       : options_(std::move(options)),
-        config_(std::make_shared<Config>(load_config(options_.config))),
+        config_(std::make_shared<Config>(for_site(load_config(options_.config), options_.site))),
         group_(config_->ceph.group),
-        cluster_(config_->ceph.arguments, kCephTimeout) {
+        cluster_(config_->ceph.arguments, kCephTimeout),
+        disks_(config_->ceph.arguments, Cluster::kNoTimeout) {
     log::configure(log::Level::kInfo, config_->monitor.log_format);
     auto listen = config_->monitor.listen;
     if (options_.listen)
@@ -72,7 +74,8 @@ class Monitor {
   void reload() {
     bool accepted = false;
     try {
-      auto fresh = std::make_shared<const Config>(load_config(options_.config));
+      auto fresh =
+          std::make_shared<const Config>(for_site(load_config(options_.config), options_.site));
       require_reloadable(*config_, *fresh);
       log::configure(log::Level::kInfo, fresh->monitor.log_format);
       on_loop([&] {
@@ -125,7 +128,7 @@ class Monitor {
     log::info(options_.name, "is the leader");
 
     on_loop([&] {
-      term_.emplace(Authority{cluster_, store, lease}, board_, std::move(saved), config_);
+      term_.emplace(Authority{cluster_, store, lease, disks_}, board_, std::move(saved), config_);
     });
     const std::shared_ptr<void> step_down(nullptr, [&](void*) {
       lease->end();
@@ -152,6 +155,7 @@ class Monitor {
   std::shared_ptr<const Config> config_;  // Changes only on the loop thread, in reload().
   const ImageSpec group_;
   const Cluster cluster_;
+  const Cluster disks_;
   Board board_;
   std::optional<Term> term_;
 };

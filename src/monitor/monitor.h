@@ -5,12 +5,15 @@
 #include <optional>
 #include <string>
 
+#include "config/config.h"
+
 namespace specreds {
 
 struct MonitorOptions {
   std::filesystem::path config;
   std::string name;
   std::optional<std::string> listen;  ///< In place of the file's.
+  Site site = Site::kFirst;
 };
 
 /// Call it before any thread has started. SIGHUP reloads. SIGTERM and SIGINT end the process, and

@@ -13,17 +13,20 @@ using failover::Time;
 
 Json to_json(const std::optional<Instance>& instance) {
   if (!instance) return nullptr;
-  return {{"serial", instance->serial},
-          {"host", instance->host},
-          {"address", instance->address},
-          {"port", instance->port},
-          {"generation", instance->generation}};
+  Json json{{"serial", instance->serial},
+            {"host", instance->host},
+            {"address", instance->address},
+            {"port", instance->port},
+            {"generation", instance->generation}};
+  if (instance->probe_port != 0) json["probe_port"] = instance->probe_port;
+  return json;
 }
 
 std::optional<Instance> to_instance(const Json& json) {
   if (json.is_null()) return std::nullopt;
-  return Instance{json.at("serial"), json.at("host"), json.at("address"), json.at("port"),
-                  json.at("generation")};
+  return Instance{json.at("serial"),     json.at("host"),
+                  json.at("address"),    json.at("port"),
+                  json.at("generation"), json.value("probe_port", std::uint16_t{0})};
 }
 
 Json between(std::optional<Time> from, std::optional<Time> to) {

@@ -4,6 +4,25 @@ namespace specreds {
 
 using failover::Verb;
 
+namespace {
+
+/// Figures stay out of it, so that it is logged once.
+std::string replication_problem(const ServiceConfig& service, const Replication& replica) {
+  const std::string cause =
+      replica.problem.empty() ? "" : " (the other site: " + replica.problem + ")";
+  if (replica.state.empty() == is_remote(service.commit)) {
+    return "its new commit mode is not in effect yet; run: specreds switchover " + service.name;
+  }
+  if (replica.state == "unprotected")
+    return "UNPROTECTED: the other site is not keeping up" + cause;
+  if (replica.state == "copying")
+    return "UNPROTECTED until the copy to the other site ends" + cause;
+  if (replica.state == "waiting") return "replies are waiting for the other site" + cause;
+  return replica.problem.empty() ? "" : "the other site: " + replica.problem;
+}
+
+}  // namespace
+
 ServiceRunner::ServiceRunner(std::shared_ptr<Executor> executor, failover::Placement placement,
                              HostPool& pool, Callbacks callbacks)
     : executor_(std::move(executor)),
@@ -18,6 +37,21 @@ ServiceRunner::~ServiceRunner() {
 void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
   executor_ = std::move(executor);
   machine_.on_reload(executor_->policy());
+}
+
+void ServiceRunner::stand(const site::Standing& standing) {
+  standing_ = standing;
+  machine_.on_duty(standing.duty, standing.term);
+}
+
+std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& action) const {
+  const std::uint64_t serial = action.instance.serial;
+  if (action.verb != Verb::kCut && action.verb != Verb::kRoute) return std::nullopt;
+  if (standing_.routing == site::Routing::kAllowed) return std::nullopt;
+  if (serial == last_routed_) return failover::Result{action, true};
+  if (standing_.routing == site::Routing::kOnlyNew && serial == last_started_) return std::nullopt;
+  return failover::Result{action, false,
+                          "clients are not routed while the other site could be serving"};
 }
 
 void ServiceRunner::report(const failover::HostReport& report) {
@@ -46,6 +80,9 @@ void ServiceRunner::advance() {
 
 void ServiceRunner::dispatch(const failover::Action& action) {
   if (action.verb == Verb::kRecord) return callbacks_.on_episode(*action.episode);
+  if (const auto result = withhold(action)) {
+    return scope_.after(0ms, [this, result] { on_result(*result); });
+  }
   const bool routine = action.verb == Verb::kProbe || action.verb == Verb::kInspect ||
                        action.verb == Verb::kSave || action.verb == Verb::kRoute;
   // A retry is not news.
@@ -58,8 +95,8 @@ void ServiceRunner::dispatch(const failover::Action& action) {
                   : fmt::format(" for instance {} on {}", instance.serial, instance.host));
   }
   if (action.verb == Verb::kProbe && service().probe.kind == ProbeKind::kTcp) {
-    return scope_.knock(action.instance.address, action.instance.port, service().probe.timeout,
-                        [this, action](const std::string& error) {
+    return scope_.knock(action.instance.address, action.instance.port_to_probe(),
+                        service().probe.timeout, [this, action](const std::string& error) {
                           on_result({action, error.empty(), error});
                         });
   }
@@ -80,6 +117,8 @@ void ServiceRunner::on_result(const failover::Result& result) {
       status_.state != "starting") {
     callbacks_.on_probe(result.ok);
   }
+  if (action.verb == Verb::kStart && result.ok) last_started_ = action.instance.serial;
+  if (action.verb == Verb::kRoute && result.ok) last_routed_ = action.instance.serial;
   if (HostWatcher* host = pool_.find(action.instance.host)) {
     if (action.verb == Verb::kStop) host->survey_now();
     if (action.verb == Verb::kStart && !result.ok) host->recheck_image(service().container.image);
@@ -93,6 +132,11 @@ void ServiceRunner::publish() {
   if (status.needs_host && pool_.is_known())
     status.problems.emplace_back("no host is free to run it");
   if (status.needs_host && !pool_.problem().empty()) status.problems.push_back(pool_.problem());
+  for (const std::string& problem :
+       {status.replication ? replication_problem(service(), *status.replication) : "",
+        standing_.problem}) {
+    if (!problem.empty()) status.problems.push_back(problem);
+  }
   if (status == status_) return;
   for (const std::string& problem : status.problems) {
     if (std::count(status_.problems.begin(), status_.problems.end(), problem) == 0) {

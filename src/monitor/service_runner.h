@@ -4,6 +4,7 @@
 #include "failover/failover.h"
 #include "monitor/executor.h"
 #include "monitor/host_pool.h"
+#include "site/standing.h"
 
 namespace specreds {
 
@@ -22,6 +23,7 @@ class ServiceRunner : private failover::Hosts {
   ServiceRunner& operator=(const ServiceRunner&) = delete;
 
   void reload(std::shared_ptr<Executor> executor);
+  void stand(const site::Standing& standing);
   void report(const failover::HostReport& report);
   /// Returns why not, or "".
   std::string command(failover::Command command, const std::string& host);
@@ -38,6 +40,8 @@ class ServiceRunner : private failover::Hosts {
   }
 
   void dispatch(const failover::Action& action);
+  /// What to take for the result of a Cut or a Route that this site may not make now.
+  std::optional<failover::Result> withhold(const failover::Action& action) const;
   void on_result(const failover::Result& result);
   void publish();
 
@@ -46,6 +50,9 @@ class ServiceRunner : private failover::Hosts {
   Callbacks callbacks_;
   failover::Failover machine_;
   failover::Status status_;
+  site::Standing standing_;
+  std::uint64_t last_started_ = 0;
+  std::uint64_t last_routed_ = 0;
   std::set<std::string> hosts_;
   std::map<failover::Verb, std::uint64_t> last_logged_;  // One more than the serial.
   failover::Time alarm_ = failover::Time::max();

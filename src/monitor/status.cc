@@ -10,6 +10,7 @@ Json service_json(const std::string& name, const failover::Status& status) {
           {"serial", status.serial},
           {"backup", or_null(status.backup)},
           {"folding", status.folding},
+          {"replication", status.replication.value_or(Replication()).to_json()},
           {"problems", status.problems}};
 }
 

@@ -23,6 +23,7 @@ Term::Term(Authority authority, Board& board, Store::Entries saved,
       }) {
   board_.with([](Board::Content& content) { content.leading = true; });
   pool_.configure(config_);
+  watch_sites();
   for (const ServiceConfig& service : config_->services) adopt(service, saved);
   on_hosts_changed();
 }
@@ -56,8 +57,35 @@ void Term::configure(std::shared_ptr<const Config> config) {
       return true;
     });
   });
+  watch_sites();
   adopt_added();
   on_hosts_changed();
+}
+
+void Term::watch_sites() {
+  if (!config_->other_site) other_cluster_.reset();
+  if (config_->other_site && !other_cluster_) {
+    other_cluster_ = std::make_shared<OtherCluster>(config_->other_site->arguments);
+  }
+  auto before = std::exchange(sites_, {});
+  for (const ServiceConfig& service : config_->services) {
+    if (!is_remote(service.commit) || service.disk != service.group.front()) continue;
+    const SiteWatcher::Setup setup{
+        service.group, config_->site == Site::kFirst,
+        service.unprotected_after || service.commit == CommitMode::kRemoteAsync,
+        service.unprotected_after};
+    auto& watcher = sites_[service.disk.str()] = std::move(before[service.disk.str()]);
+    if (watcher && watcher->setup() == setup) continue;
+    watcher = std::make_unique<SiteWatcher>(setup, authority_, other_cluster_,
+                                            [this] { on_hosts_changed(); });
+  }
+}
+
+void Term::tell_standing(ServiceRunner& runner) const {
+  const auto watcher = sites_.find(runner.service().group.front().str());
+  runner.stand(watcher == sites_.end()
+                   ? site::Standing{failover::Duty::kActive, site::Routing::kAllowed}
+                   : watcher->second->standing());
 }
 
 void Term::adopt_added() {
@@ -101,6 +129,7 @@ void Term::adopt(const ServiceConfig& service, const Store::Entries& saved) {
       ServiceRunner::Callbacks{[this, name](const auto& status) { show(name, status); },
                                [this, name](const auto& episode) { record(name, episode); },
                                count_probe});
+  tell_standing(*services_[name]);
 }
 
 void Term::show(const std::string& service, const failover::Status& status) {
@@ -132,7 +161,10 @@ void Term::on_hosts_changed() {
   if (std::exchange(hosts_changed_, true)) return;
   scope_.after(0ms, [this] {
     hosts_changed_ = false;
-    for (const auto& entry : services_) entry.second->advance();
+    for (const auto& entry : services_) {
+      tell_standing(*entry.second);
+      entry.second->advance();
+    }
     show_hosts();
   });
 }

@@ -4,6 +4,7 @@
 #include "monitor/commands.h"
 #include "monitor/event_hook.h"
 #include "monitor/service_runner.h"
+#include "monitor/site_watcher.h"
 
 namespace specreds {
 
@@ -24,6 +25,8 @@ class Term {
   void adopt_added();
   void show(const std::string& service, const failover::Status& status);
   void record(const std::string& service, const failover::Episode& episode);
+  void watch_sites();
+  void tell_standing(ServiceRunner& runner) const;
   void on_hosts_changed();
   void show_hosts();
   CommandReply on_command(failover::Command command, const std::string& service,
@@ -37,6 +40,8 @@ class Term {
   EventHook hook_;
   HostPool pool_;
   std::map<std::string, std::unique_ptr<ServiceRunner>> services_;
+  std::shared_ptr<OtherCluster> other_cluster_;
+  std::map<std::string, std::unique_ptr<SiteWatcher>> sites_;  // By the first disk of each group.
   CommandReader commands_;
   bool hosts_changed_ = false;
   bool hosts_to_show_ = false;

@@ -32,21 +32,55 @@ void check_mount_options(const std::string& text) {
   }
 }
 
+bool is_ipv4(const std::string& text) {
+  return is_ip_address(text) && text.find(':') == std::string::npos;
+}
+
+bool is_mac_address(const std::string& text) {
+  return text.size() == 17 && split(text, ":").size() == 6 &&
+         text.find_first_not_of("0123456789abcdef:") == std::string::npos;
+}
+
 Hold parse_hold(const std::string& text) {
   const auto parts = split(text, ",");
-  auto is_ipv4 = [](const std::string& part) {
-    return is_ip_address(part) && part.find(':') == std::string::npos;
-  };
-  const auto octets = split(parts.empty() ? "" : parts[0], ":");
-  const bool valid = parts.size() >= 3 && parts[0].size() == 17 && octets.size() == 6 &&
-                     parts[0].find_first_not_of("0123456789abcdef:") == std::string::npos &&
-                     std::all_of(parts.begin() + 2, parts.end(), is_ipv4);
-  if (!valid) fail(EINVAL, "the option hold must be MAC,PORT,IPV4[,IPV4...], not '{}'", text);
+  if (parts.size() < 3 || !is_mac_address(parts[0]) ||
+      !std::all_of(parts.begin() + 2, parts.end(), is_ipv4)) {
+    fail(EINVAL, "the option hold must be MAC,PORT,IPV4[,IPV4...], not '{}'", text);
+  }
   return {
       parts[0], parse_number<std::uint16_t>("hold", parts[1]), {parts.begin() + 2, parts.end()}};
 }
 
+GateSetting parse_gate(const std::string& text) {
+  const auto parts = split(text, ",");
+  if (parts.size() < 2 || !is_mac_address(parts[0])) {
+    fail(EINVAL, "the option gate must be MAC,PORT[,IPV4[:PORT]...], not '{}'", text);
+  }
+  GateSetting gate{parts[0], parse_number<std::uint16_t>("gate", parts[1])};
+  std::transform(parts.begin() + 2, parts.end(), std::back_inserter(gate.inside),
+                 parse_inside_address);
+  return gate;
+}
+
+void check_commit_options(const VolumeOptions& options) {
+  const CommitMode mode = options.commit.mode;
+  if (is_pipelined(mode) != options.gate.has_value()) {
+    fail(EINVAL, "the option gate goes with commit=local-pipelined or commit=remote-pipelined");
+  }
+  const bool grouped =
+      !options.commit.members.empty() || (options.gate && !options.gate->inside.empty());
+  if (grouped && (mode != CommitMode::kRemotePipelined || options.commit.members.empty())) {
+    fail(EINVAL, "a group needs both commit=remote-pipelined and the option members");
+  }
+}
+
 }  // namespace
+
+SocketAddress parse_inside_address(const std::string& text) {
+  const auto colon = text.find(':');
+  if (!is_ipv4(text.substr(0, colon))) fail(EINVAL, "'{}' is neither IPV4 nor IPV4:PORT", text);
+  return colon == std::string::npos ? SocketAddress{text} : SocketAddress::parse(text);
+}
 
 VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& given) {
   VolumeOptions options{.image = {.name = volume}};
@@ -72,6 +106,15 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
       options.format = value == "true";
     } else if (key == "hold") {
       options.hold = parse_hold(value);
+      options.commit.held = true;
+    } else if (key == "commit") {
+      options.commit.mode = parse_commit_mode(value);
+    } else if (key == "gate") {
+      options.gate = parse_gate(value);
+    } else if (key == "members") {
+      for (const auto& member : split(value, ",")) {
+        options.commit.members.push_back(ImageSpec::parse(member));
+      }
     } else if (key == "owner") {
       const auto colon = value.find(':');
       if (colon == std::string::npos) fail(EINVAL, "the owner must be UID:GID, not '{}'", value);
@@ -80,7 +123,7 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
     } else {
       fail(EINVAL,
            "unknown option '{}'; the options are image, role, generation, filesystem, "
-           "mount_options, format, owner and hold",
+           "mount_options, format, owner, hold, commit, gate and members",
            key);
     }
   }
@@ -90,6 +133,7 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
   if (options.role == Role::kParent && options.generation != 0) {
     fail(EINVAL, "the option generation needs role=child");
   }
+  check_commit_options(options);
   return options;
 }
 

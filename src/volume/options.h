@@ -8,7 +8,8 @@
 #include <string>
 #include <vector>
 
-#include "disk/disk.h"
+#include "commit/backing.h"
+#include "net/socket.h"
 
 namespace specreds {
 
@@ -20,6 +21,15 @@ struct Hold {
   std::vector<std::string> probe_sources;
 };
 
+struct GateSetting {
+  std::string mac_address;
+  std::uint16_t probe_port = 0;       ///< On the host.
+  std::vector<SocketAddress> inside;  ///< Port 0 is any.
+};
+
+/// Reads IPV4 or IPV4:PORT. Throws EINVAL.
+SocketAddress parse_inside_address(const std::string& text);
+
 struct VolumeOptions {
   ImageSpec image;
   Role role = Role::kParent;
@@ -30,6 +40,8 @@ struct VolumeOptions {
   uid_t owner_user = 0;  ///< Of the root directory, when it is formatted.
   gid_t owner_group = 0;
   std::optional<Hold> hold;  ///< From the option hold=MAC,PORT,ADDRESS...
+  CommitOptions commit;
+  std::optional<GateSetting> gate;  ///< From the option gate=MAC,PORT[,ADDRESS...]
 
   /// Throws EINVAL, naming the option. The image's name defaults to the volume's.
   static VolumeOptions parse(const std::string& volume, const OptionMap& given);

@@ -60,6 +60,7 @@ Json host_status(const Volumes& volumes) {
     if (mapping.volume.empty()) continue;
     all[mapping.volume]["phase"] = mapping.phase;
     all[mapping.volume]["stalled_ms"] = mapping.stalled_for.count();
+    all[mapping.volume]["replication"] = mapping.replication.to_json();
   }
   return {{"version", 1}, {"volumes", all}};
 }

@@ -14,6 +14,7 @@
 #include "disk/superposition.h"
 #include "hosts/driver_protocol.h"
 #include "volume/filesystem.h"
+#include "volume/gate_rules.h"
 #include "volume/hold.h"
 #include "volume/neighbours.h"
 
@@ -24,6 +25,8 @@ namespace fs = std::filesystem;
 
 constexpr int kFileVersion = 1;
 constexpr auto kTurnLimit = 100s;
+/// Less than a monitor waits for a release.
+constexpr auto kSettleLimit = 2s;
 constexpr std::size_t kMaxUsers = 1024;
 
 const std::string& checked(const std::string& name) {
@@ -78,11 +81,14 @@ class Volumes::Turn {
   std::string name_;
 };
 
-Volumes::Volumes(CephArguments ceph)
+Volumes::Volumes(CephArguments ceph, const std::string& other_site)
     : ceph_(std::move(ceph)),
       cluster_(ceph_, Cluster::kControlTimeout),
       state_directory_(state_directory() / "volumes") {
   fs::create_directories(state_directory_);
+  if (other_site.empty()) return;
+  other_site_ = {"--conf=" + fs::absolute(other_site).native(), "--name=" + cluster_.user()};
+  (void)Cluster(other_site_, Cluster::kControlTimeout);  // So that a mistake shows now.
 }
 
 fs::path Volumes::definition_path(const std::string& name) const {
@@ -135,20 +141,28 @@ void Volumes::unmount(const std::string& name, const std::string& user) {
 
 void Volumes::release(const std::string& name) {
   const Turn turn(*this, name);
-  const auto mapped = mapping(name);
-  if (mapped && !mapped->works()) fail(ESTALE, "the disk of {} is {}", name, mapped->phase);
+  const bool settled = wait_until(kSettleLimit, [&] {
+    const auto mapped = mapping(name);
+    if (mapped && !mapped->works()) fail(ESTALE, "the disk of {} is {}", name, mapped->phase);
+    return !mapped || !mapped->has_log || mapped->phase == "parent";
+  });
+  if (!settled) fail(EAGAIN, "what {} wrote as a child is not committed yet", name);
   release_traffic(name);
 }
 
 void Volumes::attach(const std::string& name) {
-  const auto wanted = VolumeOptions::parse(name, options(name));
+  auto wanted = VolumeOptions::parse(name, options(name));
   const ImageSpec image = cluster_.complete(wanted.image);
   // Docker mounts before it runs the container, so the hold is there for its first instruction.
   auto holding = std::async(std::launch::async, [&] {
     if (wanted.hold) hold_traffic(name, *wanted.hold);
   });
   try {
-    const Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name});
+    wanted.commit.other_site = other_site_;
+    for (ImageSpec& member : wanted.commit.members) member = cluster_.complete(member);
+    const std::uint16_t queue = wanted.gate ? add_gate_rules(name, *wanted.gate) : 0;
+    const Mapping mapped =
+        map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit, queue});
     std::string type;
     // A child is in a hurry, and its parent was examined in full.
     if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);
@@ -191,6 +205,7 @@ void Volumes::detach(const std::string& name) {
     log::info(name, "unmapped {}", mapped->device);
   }
   release_traffic(name);
+  remove_gate_rules(name);
   fs::remove(directory_of(name));
   fs::remove(users_path(name));
 }

@@ -19,7 +19,8 @@ namespace specreds {
 /// Calls on different volumes run in parallel. They throw Error.
 class Volumes {
  public:
-  explicit Volumes(CephArguments ceph);
+  /// `other_site` is the path of that site's ceph.conf, or empty.
+  Volumes(CephArguments ceph, const std::string& other_site);
 
   /// Touches neither Ceph nor the disk. Repeating it with the same options is harmless.
   void create(const std::string& name, const OptionMap& options);
@@ -46,6 +47,7 @@ class Volumes {
 
   CephArguments ceph_;
   Cluster cluster_;
+  CephArguments other_site_;
   std::filesystem::path state_directory_;
   std::mutex mutex_;
   std::condition_variable turn_ended_;

@@ -9,19 +9,6 @@
 namespace specreds::test {
 namespace {
 
-/// The errno and the message of the Error that `call` throws.
-template <class Call>
-testing::AssertionResult fails_with(int code, const std::string& words, Call call) {
-  try {
-    call();
-    return testing::AssertionFailure() << "it succeeded";
-  } catch (const Error& error) {
-    if (error.code() == code && std::string(error.what()).find(words) != std::string::npos)
-      return testing::AssertionSuccess();
-    return testing::AssertionFailure() << error.code() << ": " << error.what();
-  }
-}
-
 class Protocol : public ImageTest {
  protected:
   void SetUp() override { create(64 * kMiB); }

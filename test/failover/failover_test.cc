@@ -43,8 +43,8 @@ class Script : public testing::Test, private Hosts {
       disk.open_generation = result.generation = action.instance.serial;
       disk.dirty = primary_writes && !action.is_final;
     } else if (action.verb == Verb::kPromote || action.verb == Verb::kAbort) {
-      result.promoted = action.verb == Verb::kPromote && !disk.dirty;
-      if (result.promoted) disk.last_promoted = disk.open_generation;
+      if (action.verb == Verb::kPromote && !disk.dirty) disk.last_promoted = disk.open_generation;
+      result.promoted = disk.last_promoted == action.instance.generation;
       disk.open_generation = 0;
     }
     result.disk = disk;
@@ -143,6 +143,29 @@ TEST_F(Script, OnlyItsOwnEarlierInstancesAreRemoved) {
   EXPECT_EQ(run_for(1s), "") << "a higher serial is a later leader's";
 }
 
+TEST_F(Script, ABackupThatPromotesItselfIsLeftToFinish) {
+  answering = {};
+  EXPECT_EQ(run_for(400ms), "super b, start b");
+  disk.last_promoted = std::exchange(disk.open_generation, 0);
+  EXPECT_EQ(run_for(10min), "abort b, remove a");
+  answering = {"b"};
+  EXPECT_EQ(run_for(1s), "cut b, release b, route b");
+}
+
+TEST_F(Script, AStandbyKeepsNoInstanceAndSerialsGrowAcrossSites) {
+  answering = {};
+  EXPECT_EQ(run_for(400ms), "super b, start b");
+  machine.on_duty(Duty::kStandby, 1);
+  EXPECT_EQ(run_for(1min), "abort b, remove a, remove b");
+  EXPECT_EQ(machine.status().state, "standby");
+  machine.on_duty(Duty::kUnsure, 3);
+  EXPECT_EQ(run_for(1min), "");
+  answering = {"a"};
+  machine.on_duty(Duty::kActive, 3);
+  EXPECT_EQ(run_for(1s), "start a, cut a, route a");
+  EXPECT_EQ(machine.status().serial, 2'000'001U);
+}
+
 TEST(Format, ServiceVersion1) {
   const std::string golden =
       R"({"version":1,"disk":"rbd/db","last_serial":4,)"
@@ -152,6 +175,9 @@ TEST(Format, ServiceVersion1) {
       4, Instance{3, "a", "192.0.2.1", 5432, 2}, std::nullopt, true, true, 2, false, {"b"}};
   EXPECT_EQ(records::encode({"rbd/db", placement}), golden);
   EXPECT_EQ(records::decode_service(golden, "db").placement, placement);
+  Placement gated = placement;
+  gated.primary->probe_port = 25432;
+  EXPECT_EQ(records::decode_service(records::encode({"rbd/db", gated}), "db").placement, gated);
   for (const char* bad : {R"({"version":2})", R"({"version":1})", "{}", "[", ""}) {
     EXPECT_THROW(records::decode_service(bad, "db"), Error) << bad;
   }

@@ -6,6 +6,7 @@
 #include <future>
 #include <random>
 
+#include "base/error.h"
 #include "disk/connection.h"
 #include "disk/disk.h"
 #include "disk/superposition.h"
@@ -27,6 +28,19 @@ std::string read(Disk& disk, std::uint64_t offset, std::size_t length);
 
 /// Where they first differ.
 testing::AssertionResult same_bytes(const std::string& actual, const std::string& expected);
+
+/// The errno and the message of the Error that `call` throws.
+template <class Call>
+testing::AssertionResult fails_with(int code, const std::string& words, Call call) {
+  try {
+    call();
+    return testing::AssertionFailure() << "it succeeded";
+  } catch (const Error& error) {
+    if (error.code() == code && std::string(error.what()).find(words) != std::string::npos)
+      return testing::AssertionSuccess();
+    return testing::AssertionFailure() << error.code() << ": " << error.what();
+  }
+}
 
 /// Runs batches of overlapping writes, discards and reads, and keeps `model` up to date.
 void random_io(Disk& disk, std::string& model, std::mt19937_64& random, int batches);

@@ -4,15 +4,16 @@
 build_packages=(
   build-essential ccache cmake ninja-build pkg-config
   libblkid-dev libboost-dev libcli11-dev libcpp-httplib-dev libcurl4-openssl-dev libfmt-dev
-  libfuse3-dev libmariadb-dev libpq-dev libpugixml-dev librados-dev libradospp-dev librbd-dev
-  libspdlog-dev libsqlite3-dev libtomlplusplus-dev nlohmann-json3-dev prometheus-cpp-dev
-  rados-objclass-dev zlib1g-dev
+  libfuse3-dev libmariadb-dev libnetfilter-queue-dev libpq-dev libpugixml-dev librados-dev
+  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev nlohmann-json3-dev
+  prometheus-cpp-dev rados-objclass-dev zlib1g-dev
 )
 
 sandbox_packages=(
   busybox-static ceph-common ceph-mon ceph-osd curl docker.io e2fsprogs haproxy iproute2 iptables
   jq mariadb-client-core mariadb-plugin-rocksdb mariadb-server nftables openssl postgresql-15
-  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux xfsprogs
+  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux vde-switch
+  vde-wirefilter xfsprogs
 )
 
 test_packages=(

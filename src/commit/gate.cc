@@ -1,0 +1,109 @@
+#include "commit/gate.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+
+#include <array>
+#include <mutex>
+#include <optional>
+
+// clang-format off
+#include <linux/netfilter.h>
+#include <libnetfilter_queue/libnetfilter_queue.h>
+// clang-format on
+
+#include "base/error.h"
+
+namespace specreds::commit {
+namespace {
+
+constexpr unsigned kMaxHeldPackets = 4096;
+/// The longest IPv4 and TCP headers.
+constexpr unsigned kHeaderBytes = 120;
+constexpr unsigned kSocketBytes = 8U << 20;
+constexpr unsigned kPacketsAtOnce = 64;
+constexpr int kStopPollMilliseconds = 100;
+
+}  // namespace
+
+bool is_bare_acknowledgement(std::span<const unsigned char> packet) {
+  constexpr std::size_t kLeastHeaderBytes = 20;
+  if (packet.size() < kLeastHeaderBytes || packet[0] >> 4 != 4 || packet[9] != IPPROTO_TCP) {
+    return false;
+  }
+  const std::size_t ip_bytes = (packet[0] & 0xfU) * 4UL;
+  const bool is_fragment = (packet[6] & 0x3f) != 0 || packet[7] != 0;
+  if (is_fragment || packet.size() < ip_bytes + kLeastHeaderBytes) return false;
+  const std::size_t total_bytes = packet[2] * 256UL + packet[3];
+  const auto tcp = packet.subspan(ip_bytes);
+  return total_bytes == ip_bytes + (tcp[12] >> 4) * 4UL &&
+         (tcp[13] & (TH_ACK | TH_FIN | TH_RST)) == TH_ACK;
+}
+
+class Gate::Queue {
+ public:
+  explicit Queue(std::uint16_t number) : handle_(nfq_open(), nfq_close) {
+    auto must = [&](bool worked) {
+      check_system(worked ? 0 : -1, "cannot open netfilter queue {} for the gate", number);
+    };
+    must(handle_ != nullptr);
+    queue_.reset(nfq_create_queue(handle_.get(), number, on_packet, this));
+    must(queue_ != nullptr);
+    must(nfq_set_mode(queue_.get(), NFQNL_COPY_PACKET, kHeaderBytes) >= 0);
+    must(nfq_set_queue_maxlen(queue_.get(), kMaxHeldPackets) >= 0);
+    must(nfq_set_queue_flags(queue_.get(), NFQA_CFG_F_GSO, NFQA_CFG_F_GSO) >= 0);
+    nfnl_rcvbufsiz(nfq_nfnlh(handle_.get()), kSocketBytes);
+  }
+
+  /// Waits a moment for packets, and returns the last of those that must be held.
+  std::optional<std::uint32_t> receive() {
+    pollfd socket{nfq_fd(handle_.get()), POLLIN};
+    poll(&socket, 1, kStopPollMilliseconds);
+    alignas(nlmsghdr) std::array<char, 4096> message{};
+    for (unsigned i = 0; i < kPacketsAtOnce; ++i) {
+      const auto size = recv(socket.fd, message.data(), message.size(), MSG_DONTWAIT);
+      if (size <= 0) break;
+      const std::lock_guard lock(mutex_);
+      nfq_handle_packet(handle_.get(), message.data(), static_cast<int>(size));
+    }
+    return std::exchange(last_held_, std::nullopt);
+  }
+
+  void release_through(std::uint32_t packet) {
+    const std::lock_guard lock(mutex_);
+    nfq_set_verdict_batch(queue_.get(), packet, NF_ACCEPT);
+  }
+
+ private:
+  static int on_packet(nfq_q_handle* queue, nfgenmsg* /*message*/, nfq_data* data, void* self) {
+    const std::uint32_t id = ntohl(nfq_get_msg_packet_hdr(data)->packet_id);
+    unsigned char* bytes = nullptr;
+    const int size = nfq_get_payload(data, &bytes);
+    if (size > 0 && is_bare_acknowledgement({bytes, static_cast<std::size_t>(size)})) {
+      return nfq_set_verdict(queue, id, NF_ACCEPT, 0, nullptr);
+    }
+    static_cast<Queue*>(self)->last_held_ = id;
+    return 0;
+  }
+
+  std::unique_ptr<nfq_handle, decltype(&nfq_close)> handle_;
+  std::unique_ptr<nfq_q_handle, decltype(&nfq_destroy_queue)> queue_{nullptr, nfq_destroy_queue};
+  std::mutex mutex_;
+  std::optional<std::uint32_t> last_held_;
+};
+
+Gate::Gate(std::uint16_t queue, WhenSafe when_safe)
+    : queue_(std::make_shared<Queue>(queue)),
+      thread_([this, when_safe = std::move(when_safe)](const std::stop_token& stop) {
+        while (!stop.stop_requested()) {
+          const auto last = queue_->receive();
+          if (!last) continue;
+          // Every write that these packets could depend on was accepted before they were made.
+          when_safe([open = std::weak_ptr(queue_), packet = *last] {
+            if (const auto still = open.lock()) still->release_through(packet);
+          });
+        }
+      }) {}
+
+}  // namespace specreds::commit

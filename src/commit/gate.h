@@ -1,0 +1,30 @@
+// The output gate: holds the packets of one netfilter queue until they are safe to send.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <span>
+#include <thread>
+
+namespace specreds::commit {
+
+/// The kernel drops a queue's packets while it is full or has no gate, and TCP sends them again.
+class Gate {
+ public:
+  using WhenSafe = std::function<void(std::function<void()> release)>;
+
+  /// Throws Error. A release that comes after this is gone does nothing.
+  Gate(std::uint16_t queue, WhenSafe when_safe);
+
+ private:
+  class Queue;
+  std::shared_ptr<Queue> queue_;
+  std::jthread thread_;
+};
+
+/// Whether the start of an IP packet shows a TCP acknowledgement, or an answer to a SYN, with no
+/// data. The kernel sends those whatever the application does, so they say nothing about it.
+bool is_bare_acknowledgement(std::span<const unsigned char> packet);
+
+}  // namespace specreds::commit

@@ -1,0 +1,72 @@
+// Waking a thread, and counting the requests that it has under way.
+#pragma once
+
+#include <utility>
+
+#include "base/wait.h"
+#include "disk/sequencer.h"
+
+namespace specreds::commit {
+
+class Wakeup {
+ public:
+  void raise() {
+    const std::lock_guard lock(mutex_);
+    raised_ = true;
+    changed_.notify_one();
+  }
+  /// Returns at once if it was raised since the last wait.
+  void wait(Clock::duration limit) {
+    std::unique_lock lock(mutex_);
+    changed_.wait_for(lock, limit, [&] { return std::exchange(raised_, false); });
+  }
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  bool raised_ = false;
+};
+
+/// Destroying it waits for them all, so declare it after whatever their callbacks use.
+class InFlight {
+ public:
+  explicit InFlight(Wakeup* wakeup = nullptr) : wakeup_(wakeup) {}
+  ~InFlight() { wait_for_fewer_than(1); }
+  InFlight(const InFlight&) = delete;
+  InFlight& operator=(const InFlight&) = delete;
+
+  /// The callback for one more request.
+  Done add(std::function<void()> on_success = {}) {
+    const std::lock_guard lock(mutex_);
+    ++count_;
+    return [this, on_success = std::move(on_success)](int result) {
+      if (result == 0 && on_success) on_success();
+      const std::lock_guard ending(mutex_);
+      if (error_ == 0) error_ = result;
+      --count_;
+      changed_.notify_all();
+      if (wakeup_ != nullptr) wakeup_->raise();
+    };
+  }
+
+  /// Returns the first error so far, or 0. It waits as long as the requests themselves may.
+  int wait_for_fewer_than(std::size_t limit) {
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [&] { return count_ < limit; });
+    return error_;
+  }
+  int error() { return wait_for_fewer_than(SIZE_MAX); }
+  std::size_t count() {
+    const std::lock_guard lock(mutex_);
+    return count_;
+  }
+
+ private:
+  Wakeup* wakeup_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::size_t count_ = 0;
+  int error_ = 0;
+};
+
+}  // namespace specreds::commit

@@ -1,0 +1,24 @@
+// What a sequence of writes leaves behind: for each byte, the last one that touched it.
+#pragma once
+
+#include <map>
+
+#include "commit/batch.h"
+
+namespace specreds::commit {
+
+class WriteSet {
+ public:
+  void add(const Write& write);
+  /// Drops what is left of this write, which it knows by its mark.
+  void forget(const Write& write);
+  /// In order of offset, and cut to the range.
+  [[nodiscard]] std::vector<Write> within(std::uint64_t offset, std::uint64_t end) const;
+  /// All of it, with neighbours joined into writes of up to kMaxWriteBytes of data.
+  [[nodiscard]] std::vector<Write> joined() const;
+
+ private:
+  std::map<std::uint64_t, Write> by_end_;  // Disjoint.
+};
+
+}  // namespace specreds::commit

@@ -1,0 +1,56 @@
+// Keeps track of which site is active for one group, and does a standby's work when this one is
+// not. For the loop thread.
+#pragma once
+
+#include "monitor/executor.h"
+#include "monitor/runtime.h"
+#include "site/standing.h"
+
+namespace specreds {
+
+/// One connection for all watchers, made when it is first needed. Any thread may use it.
+class OtherCluster {
+ public:
+  explicit OtherCluster(CephArguments arguments) : arguments_(std::move(arguments)) {}
+  /// Blocks, and throws Error.
+  std::shared_ptr<librados::Rados> rados();
+
+ private:
+  const CephArguments arguments_;
+  std::mutex mutex_;
+  std::shared_ptr<librados::Rados> rados_;
+};
+
+class SiteWatcher {
+ public:
+  struct Setup {
+    std::vector<ImageSpec> disks;
+    bool is_first_site = true;
+    bool may_carry_on = false;
+    std::optional<std::chrono::milliseconds> patience;
+
+    bool operator==(const Setup&) const = default;
+  };
+
+  SiteWatcher(Setup setup, const Authority& authority, std::shared_ptr<OtherCluster> other,
+              Task on_change);
+  /// Its threads end by themselves, once Ceph has answered them.
+  ~SiteWatcher();
+  SiteWatcher(const SiteWatcher&) = delete;
+  SiteWatcher& operator=(const SiteWatcher&) = delete;
+
+  [[nodiscard]] const Setup& setup() const;
+  [[nodiscard]] const site::Standing& standing() const { return standing_; }
+
+ private:
+  struct Shared;
+  void review();
+
+  std::shared_ptr<Shared> shared_;
+  Task on_change_;
+  site::Standing standing_;
+  std::optional<Clock::time_point> active_since_;
+  Scope scope_;
+};
+
+}  // namespace specreds

@@ -1,0 +1,16 @@
+// Sends a container's outgoing packets to its disk's gate. The rules are the kernel's: they outlive
+// the driver, and while no gate listens, they drop.
+#pragma once
+
+#include <string>
+
+#include "volume/options.h"
+
+namespace specreds {
+
+/// These throw Error. The first returns a netfilter queue that no other rule here uses.
+std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate);
+/// May be repeated.
+void remove_gate_rules(const std::string& volume);
+
+}  // namespace specreds
