@@ -10,7 +10,7 @@ import time
 from collections import Counter
 from typing import Optional
 
-from . import nemesis, sandbox
+from . import nemesis, sandbox, sites
 from .clients import ERRORS, Client, connect
 from .linearizability import Operation, first_violation
 from .load import Ledger
@@ -62,6 +62,10 @@ class Recorder:
             thread.join(90)
 
 
+def side_fault_makers() -> dict[str, nemesis.Maker]:
+    return {**nemesis.MEANWHILE, **(nemesis.MEANWHILE_WITH_SITES if sites.exist() else {})}
+
+
 def play_round(dice: random.Random, faults: Counter[str], side_faults: list[str]) -> None:
     before = sandbox.wait_for_state("healthy", seconds=180)
     host = before["primary"]
@@ -83,12 +87,28 @@ def play_round(dice: random.Random, faults: Counter[str], side_faults: list[str]
         if side:
             # These pauses are the faults' lengths, and wait for nothing.
             time.sleep(dice.uniform(0, 2.5))
-            with nemesis.MEANWHILE[side](dice, host):
+            with side_fault_makers()[side](dice, host):
                 time.sleep(
                     dice.uniform(0.2, 1) * (10 if side in ("monitor pause", "full pool") else 2)
                 )
         sandbox.wait_until("the monitor to act", noticed, 180)
         time.sleep(dice.uniform(0, 0.8) if brief else 0)
+
+
+def play_disasters(dice: random.Random, faults: Counter[str], ledger: Ledger, count: int) -> None:
+    """The sites take turns, and the first is active again at the end."""
+    for number in range(count):
+        before = sites.settle()
+        ledger.wait_for_rows()
+        name = list(nemesis.DISASTERS)[0] if number == 0 else dice.choice(list(nemesis.DISASTERS))
+        faults[name] += 1
+        print(f"disaster {number + 1}, at the {before['site']} site: {name}", end="")
+        with nemesis.DISASTERS[name]():
+            time.sleep(dice.uniform(0, 1.5))  # The operator's reaction.
+            run("specreds", "failover", "--to-site")
+            print(f": all {ledger.verify()} rows are there")
+    if sites.settle()["site"] != "first":
+        run("specreds", "switchover", "--to-site")
 
 
 def check_what_is_left(service: Json) -> None:
@@ -104,9 +124,9 @@ def check_what_is_left(service: Json) -> None:
     )
     for host in HOSTS:
         script = """rbd showmapped -t specreds; grep " /run/specreds/" /proc/mounts
-                    nft list tables | grep specreds"""
+                    nft list tables | grep specreds; iptables-save | grep SPECREDS"""
         sandbox.wait_until(
-            f"{host} to have no device, mount or hold",
+            f"{host} to have no device, mount, hold or gate",
             lambda: not sandbox.attempt("sh", "-c", script, on=host).stdout,
         )
     if left := sandbox.overlays():
@@ -131,9 +151,8 @@ def campaign(options: argparse.Namespace) -> None:
                 raise Failure(
                     f"only {promotions} promotions and {aborts} aborts in {options.minutes} minutes"
                 )
-            side_faults = side_faults or dice.sample(
-                list(nemesis.MEANWHILE), len(nemesis.MEANWHILE)
-            )
+            names = list(side_fault_makers())
+            side_faults = side_faults or dice.sample(names, len(names))
             play_round(dice, faults, side_faults)
             sandbox.wait_for_state("healthy", seconds=180)
             ledger.verify()
@@ -144,6 +163,8 @@ def campaign(options: argparse.Namespace) -> None:
             kinds = Counter(events.values())
             promotions, aborts = kinds["failover"], kinds["aborted"] + kinds["false_alarm"]
             print(f": {promotions} promotions, {aborts} aborts")
+        if options.disasters:
+            play_disasters(dice, faults, ledger, options.disasters)
         service = sandbox.settle()
         recorder.stop()
         rows = ledger.verify()
@@ -153,18 +174,23 @@ def campaign(options: argparse.Namespace) -> None:
     check_what_is_left(service)
     unknown = sum(operation.ended == math.inf for operation in recorder.history)
     print(f"\nSeed {options.seed} passed, with {promotions} promotions and {aborts} aborts.")
+    if options.disasters:
+        print(f"A site was lost {options.disasters} times.")
     print(f"{len(recorder.history)} operations are linearizable; {unknown} had an unknown outcome.")
     print(f"All {rows} acknowledged rows are there. The database and its file system are sound.")
     print("Faults:", ", ".join(f"{count} {name}" for name, count in faults.most_common()))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="tools/campaign SERVICE", description=__doc__)
+    parser = argparse.ArgumentParser(prog="tools/campaign SERVICE[:MODE]", description=__doc__)
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
     parser.add_argument("--promotions", type=int, default=50, help="run until there are this many")
     parser.add_argument("--aborts", type=int, default=100, help="and this many")
+    parser.add_argument("--disasters", type=int, default=0, help="then lose a site this often")
     parser.add_argument("--minutes", type=float, default=60, help="fail if it takes longer")
     arguments = parser.parse_args()
+    if arguments.disasters and not sites.exist():
+        parser.error("--disasters needs a remote commit mode, as in postgres:remote-pipelined")
     try:
         campaign(arguments)
     except Failure as failure:

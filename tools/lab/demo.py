@@ -1,9 +1,9 @@
-"""The two acts of tools/demo."""
+"""The acts of tools/demo."""
 
 import sys
 import time
 
-from . import sandbox
+from . import sandbox, sites
 from .clients import connect
 from .load import Ledger, Pgbench
 from .sandbox import Failure, Json
@@ -93,16 +93,36 @@ def freeze(ledger: Ledger, pgbench: Pgbench) -> None:
     print(f"  The primary is still on {after['primary']}. All {rows} acknowledged rows are there.")
 
 
+def lose_site(ledger: Ledger) -> None:
+    before = sites.settle()
+    timeline = Timeline("Act 3: the first site dies, with its Ceph, its hosts and its monitors")
+    timeline.add(timeline.start, "the first site loses power")
+    sandbox.fault("crash", "site")
+    timeline.add(time.time(), f"an operator runs: specreds failover {before['name']} --to-site")
+    sandbox.run("specreds", "failover", before["name"], "--to-site")
+    rows = ledger.verify()
+    stopped, resumed = ledger.longest_gap(timeline.start)
+    host = sandbox.service()["primary"]
+    timeline.add(resumed, f"the client's next insert is acknowledged, by {host} at the second site")
+    timeline.show()
+    print(f"  The client saw an outage of {resumed - stopped:.2f} s.")
+    print(f"  All {rows} acknowledged rows are there, though no commit waited for the other site.")
+
+
 def main() -> None:
     print("Loading pgbench's tables, then running pgbench and a ledger of inserts...")
     sandbox.run("pgbench", "--initialize", "--scale=5", "--quiet")
     sandbox.run("psql", "--command=CHECKPOINT")
     with Pgbench() as pgbench, Ledger() as ledger:
         ledger.wait_for_rows(200)
+        crashed = sandbox.service()["primary"]
         crash(ledger)
         sandbox.wait_until("the fold", lambda: not sandbox.service()["folding"])
         ledger.wait_for_rows(200)
         freeze(ledger, pgbench)
+        if sites.exist():
+            sandbox.fault("restart", crashed)
+            lose_site(ledger)
     connect().check_integrity()
     print("\npg_amcheck finds no damage. The monitor's history:\n")
     print(sandbox.run("specreds", "history"))

@@ -3,7 +3,8 @@
 import os
 import random
 import signal
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Callable, Iterator
 
 from . import sandbox
@@ -28,9 +29,11 @@ def partitioned(node: str, peers: tuple[str, ...], directions: tuple[str, ...]) 
 
 
 @contextmanager
-def killed(node: str, log: str, *command: str) -> Iterator[None]:
-    pattern = "^" + " ".join(command)
-    for pid in sandbox.pids(node, pattern):
+def killed(node: str, log: str, *start_of_command: str) -> Iterator[None]:
+    pattern = "^" + " ".join(start_of_command)
+    pids = sandbox.pids(node, pattern)
+    command = Path(f"/proc/{pids[0]}/cmdline").read_text().split("\0")[:-1]
+    for pid in pids:
         os.kill(pid, signal.SIGKILL)
     yield
     sandbox.wait_until(f"the end of {command}", lambda: not sandbox.pids(node, pattern))
@@ -49,6 +52,10 @@ def _other_host(dice: random.Random, primary: str) -> str:
 
 def _leader() -> str:
     return str(sandbox.status()["leader"] or MONITORS[0])
+
+
+def _second_leader() -> str:
+    return str(sandbox.status()["sites"][1]["leader"] or "monitor3")
 
 
 def _ceph_daemon(kind: str, name: str) -> Fault:
@@ -91,4 +98,19 @@ MEANWHILE: dict[str, Maker] = {
     "OSD restart": lambda dice, host: _ceph_daemon("osd", dice.choice("012")),
     "Ceph monitor restart": lambda dice, host: _ceph_daemon("mon", "a"),
     "full pool": lambda dice, host: sandbox.full_pool(),
+}
+
+#: And these, if there is a second site.
+MEANWHILE_WITH_SITES: dict[str, Maker] = {
+    "cut between the sites": lambda dice, host: node_fault("cut", "link"),
+    "monitor kill at the second site": lambda dice, host: node_fault("crash", _second_leader()),
+    "OSD restart at the second site": lambda dice, host: killed("storage2", "daemons", "ceph-osd"),
+}
+
+#: The standby site is promoted during one of these. After the last three, the other lives on.
+DISASTERS: dict[str, Callable[[], Fault]] = {
+    "crash of the site": lambda: node_fault("crash", "site"),
+    "cut of the site": lambda: node_fault("cut", "site"),
+    "cut between the sites": lambda: node_fault("cut", "link"),
+    "promotion with nothing wrong": nullcontext,
 }

@@ -1,9 +1,7 @@
 """The outage that a client sees, for SpecREDS and its rivals. See docs/benchmarks.md."""
 
 import argparse
-import json
 import math
-import statistics
 import sys
 import time
 from collections import defaultdict
@@ -15,6 +13,7 @@ from typing import Callable
 from . import patroni, sandbox, throughput
 from .backlog import Backlog
 from .load import Ledger
+from .report import result, rotated, show
 from .restarts import CrashedDisk
 from .sandbox import HOSTS, Failure, Json, run
 
@@ -38,10 +37,6 @@ SLOW = (
 )
 PARTS = ("short", "long", "false-alarm", "throughput", *RESTARTS, *patroni.SETTINGS)
 STEPS = ("detection", "super", "start", "recovery", "switch")
-
-
-def rotated(items: list[str], by: int) -> list[str]:
-    return items[by % len(items) :] + items[: by % len(items)] if items else []
 
 
 class Benchmark:
@@ -123,7 +118,6 @@ class Benchmark:
 
 
 def results_of(samples: dict[tuple[str, str], list[float]]) -> list[Json]:
-    """A ratio is to the oracle of the same round, since the machine's speed drifts."""
     rows = []
     for (case, contender), seconds in sorted(samples.items(), key=lambda one: one[0][0]):
         oracles = [
@@ -132,20 +126,7 @@ def results_of(samples: dict[tuple[str, str], list[float]]) -> list[Json]:
             if other_case == case and name.startswith(("oracle", "no-failover"))
         ]
         fastest = [min(each) for each in zip_longest(*oracles, fillvalue=math.inf)]
-        ratios = [own / oracle for own, oracle in zip(seconds, fastest)]
-        row = {
-            "measure": "outage",
-            "case": case,
-            "contender": contender,
-            "unit": "s",
-            "samples": len(seconds),
-            "median": statistics.median(seconds),
-            "least": min(seconds),
-            "most": max(seconds),
-            "ratio": statistics.median(ratios) if ratios else None,
-        }
-        spread = {"least_ratio": min(ratios), "most_ratio": max(ratios)} if ratios else {}
-        rows.append({**row, **spread})
+        rows.append(result("outage", case, contender, "s", seconds, fastest))
     return rows
 
 
@@ -191,14 +172,11 @@ def main() -> None:
     )
     parser.add_argument("--output", type=Path, help="a directory for the JSON and the plots")
     options = parser.parse_args()
-    path = (options.output or sandbox.STATE) / "failover.json"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    report = {"version": 1, "results": [], "plots": []}
+    report: Json = {"results": [], "plots": []}
     try:
         measure(options, report)
     finally:  # What took minutes to measure is not thrown away.
-        path.write_text(json.dumps(report) + "\n")
-        print(run("specreds", "bench", "show", path, "--output", path.parent))
+        show(report, "failover", options.output)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from . import sandbox
 from .load import Ledger
+from .report import result
 from .sandbox import STATE, Failure, Json
 
 SECONDS_AFTER_THE_FOLD = 20
@@ -63,14 +64,7 @@ def after_promotion(rows: int) -> tuple[list[Json], Json]:
     rates = {name: [rate for _, rate in phase] for name, phase in phases.items() if phase}
     results = [
         {
-            "measure": "throughput",
-            "case": "PostgreSQL after a promotion",
-            "contender": name,
-            "unit": "tps",
-            "samples": len(samples),
-            "median": statistics.median(samples),
-            "least": min(samples),
-            "most": max(samples),
+            **result("throughput", "PostgreSQL after a promotion", name, "tps", samples),
             "ratio": statistics.mean(samples) / statistics.mean(rates["folded"]),
         }
         for name, samples in rates.items()

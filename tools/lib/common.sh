@@ -67,6 +67,7 @@ for_each() {
 
 # run_in_sandbox SERVICE ARGUMENT...: runs Debian's Python on the control host of a new sandbox,
 # which goes when the script ends. It is not the one of `tools/sandbox up`, so both can exist.
+# SERVICE may be followed by a colon and a commit mode.
 run_in_sandbox() {
   export SPECREDS_SANDBOX_DIR=${SPECREDS_SANDBOX_DIR:-/var/tmp/specreds-${0##*/}}
   export PYTHONPATH=$project/tools PYTHONDONTWRITEBYTECODE=1 PYTHONUNBUFFERED=1
@@ -76,6 +77,8 @@ run_in_sandbox() {
   "$sandbox" down 9>&- # What a killed run left.
   trap 'trap "" INT TERM HUP; "$sandbox" down' EXIT
   trap 'exit 130' INT TERM HUP
-  "$sandbox" up --service "$1" 9>&- || exit
+  local commit=local
+  [[ $1 != *:* ]] || commit=${1#*:}
+  "$sandbox" up --service "${1%%:*}" --commit "$commit" 9>&- || exit
   "$sandbox" exec -- /usr/bin/python3 "${@:2}" 9>&-
 }

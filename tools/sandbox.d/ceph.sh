@@ -1,26 +1,30 @@
 # shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
-# Stock Ceph on the storage node: one monitor and three BlueStore OSDs on sparse files, with cephx.
+# Stock Ceph on a storage node: one monitor and BlueStore OSDs on sparse files, with cephx. The first
+# site has three OSDs and three replicas. The second has one, to spare the machine.
 
-osds=(0 1 2)
+osds_of() { if [[ $1 == storage ]]; then echo 0 1 2; else echo 0; fi; }
 
+# write_ceph_config NODE
 write_ceph_config() {
-  local dir=$state/storage stock_classes
+  local dir=$state/$1 address stock_classes
+  address=$(address_of "$1")
   stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
   mkdir -p "$dir/classes"
   ln -s "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)"/libcls_*.so "$dir/classes"
   rm -f "$dir/classes/libcls_specreds.so"
   cp "$class_library" "$dir/classes"
-  cat >"$CEPH_CONF" <<EOF
+  cat >"$(ceph_conf_of_site "$(site_of "$1")")" <<EOF
 [global]
 fsid = $(</proc/sys/kernel/random/uuid)
-mon host = v2:$(address_of storage):3300
-public network = $subnet.0/24
+mon host = v2:$address:3300
+public network = ${address%.*}.0/24
 ms bind msgr1 = false
 keyring = $state/keyring
 run dir = /run
 crash dir = $dir/crash
 log to file = false
 osd crush chooseleaf type = 0
+osd pool default size = $(osds_of "$1" | wc -w)
 osd pool default pg autoscale mode = off
 
 [client]
@@ -58,30 +62,33 @@ write_keyring() {
   # The caps of docs/install.md. The hosts and the monitors have no others.
   add_key client.specreds --cap mon 'profile rbd, allow command "osd blocklist" with blocklistop=rm' \
     --cap osd 'profile rbd pool=rbd'
-  for id in "${osds[@]}"; do
+  for id in $(osds_of storage); do
     add_key "osd.$id" --cap mon 'allow profile osd' --cap osd 'allow *' --cap mgr 'allow profile osd'
   done
 }
 
-start_ceph_daemon() { spawn storage daemons "ceph-${1%.*}" --foreground --id "${1#*.}"; }
+# start_ceph_daemon NODE TYPE.ID
+start_ceph_daemon() { spawn "$1" daemons "ceph-${2%.*}" --foreground --id "${2#*.}"; }
 
 create_osd() {
   local uuid
   uuid=$(</proc/sys/kernel/random/uuid)
-  mkdir "$state/storage/osd$1"
-  on storage timeout 60 ceph osd new "$uuid" "$1"
-  on storage ceph-osd --id "$1" --mkfs --osd-uuid "$uuid" --no-mon-config
-  start_ceph_daemon "osd.$1"
+  mkdir "$state/$storage/osd$1"
+  on "$storage" timeout 60 ceph osd new "$uuid" "$1"
+  on "$storage" ceph-osd --id "$1" --mkfs --osd-uuid "$uuid" --no-mon-config
+  start_ceph_daemon "$storage" "osd.$1"
 }
 
 start_ceph() {
-  start_node storage
+  local storage=$1 osds
+  read -ra osds < <(osds_of "$storage")
+  start_node "$storage"
   {
-    on storage ceph-mon --id a --mkfs --keyring "$state/keyring"
-    cp "$state/keyring" "$state/storage/mon/keyring"
-    start_ceph_daemon mon.a
+    on "$storage" ceph-mon --id a --mkfs --keyring "$state/keyring"
+    cp "$state/keyring" "$state/$storage/mon/keyring"
+    start_ceph_daemon "$storage" mon.a
     for_each create_osd "${osds[@]}"
-    on storage timeout 60 ceph osd pool create rbd 16
-    on storage timeout 120 rbd pool init rbd
-  } >>"$state/storage/setup.log" 2>&1
+    on "$storage" timeout 60 ceph osd pool create rbd 16
+    on "$storage" timeout 120 rbd pool init rbd
+  } >>"$state/$storage/setup.log" 2>&1
 }

@@ -2,8 +2,6 @@
 # HAProxy, the monitors, and the service that they look after. Each monitor has a node of its own
 # beside the control host, so that it can be crashed, frozen and cut off like any other.
 
-monitors=(monitor1 monitor2)
-
 service_port() { sed -n 's/^port = //p' "$project/examples/$service.toml"; }
 
 write_config() {
@@ -18,12 +16,16 @@ ca = "tls/ca.pem"
 certificate = "tls/client.pem"
 key = "tls/client.key"
 EOF
+  if has_two_sites; then printf '\n[second_site]\nconf = "ceph2.conf"\nuser = "specreds"\n'; fi
   for host in "${hosts[@]}"; do
     printf '\n[[host]]\nname = "%s"\naddress = "%s"\n' "$host" "$(address_of "$host")"
+    [[ $(site_of "$host") == 1 ]] || echo 'site = "second"'
   done
   [[ $service != none ]] || return 0
   echo
-  cat "$project/examples/$service.toml"
+  local set_mode="/^\[\[service\]\]/a commit = \"$commit\""
+  [[ $commit != local ]] || set_mode=
+  sed "$set_mode" "$project/examples/$service.toml"
   cat <<EOF
 
 [service.route]
@@ -62,7 +64,9 @@ write_client_variables() {
 
 start_monitor() {
   start_node "$1"
-  spawn "$1" monitor specreds monitor --name "$1"
+  local options=(--name "$1")
+  [[ $(site_of "$1") == 1 ]] || options+=(--site second)
+  spawn "$1" monitor specreds monitor "${options[@]}"
 }
 
 # What can be done before Ceph is up.
@@ -74,11 +78,15 @@ prepare_service() {
   write_haproxy_config >"$state/haproxy.cfg"
   spawn control haproxy haproxy -f "$state/haproxy.cfg" -db
   install_image "${service%-*}"
+  # The tests and benchmarks of the commit modes add services of their own.
+  [[ $commit == local || $service == sqlite ]] || install_image sqlite
 }
 
 is_serving() {
   on control specreds status --json 2>/dev/null |
-    quietly jq -e '.leader != null and all(.services[]; .state == "healthy")'
+    quietly jq -e '.leader != null and all(.sites[]?; .leader != null) and all(.services[];
+      .state == "healthy" and (.commit == "local" or .problems == [] and (.commit ==
+      "local-pipelined" or .replication != null)))'
 }
 
 start_service() {

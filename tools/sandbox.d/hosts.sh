@@ -1,8 +1,6 @@
 # shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
 # The hosts that run containers: each has a Docker Engine behind mutual TLS, and a volume driver.
 
-hosts=(host1 host2 host3)
-
 # make_certificate NAME OPENSSL_ARGUMENTS...
 make_certificate() {
   quietly openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365 \
@@ -30,7 +28,9 @@ remove_cgroups() {
 }
 
 start_driver() {
-  spawn "$1" driver specreds volume-driver --id specreds
+  local options=(--id specreds)
+  if has_two_sites; then options+=(--other-site "$(ceph_conf_of_site $((3 - $(site_of "$1"))))"); fi
+  spawn "$1" driver specreds volume-driver "${options[@]}"
 }
 
 start_host() {

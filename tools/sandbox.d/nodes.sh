@@ -2,12 +2,13 @@
 # A node is a pretend machine: its own network, mounts and /run, held open by one process. The
 # control node owns the bridge that joins them. Nothing has a route out.
 
-subnet=10.77.0
+network=10.77
 
 address_of() {
+  local subnet=$network.$(($(site_of "$1") - 1))
   case $1 in
     control) echo "$subnet.1" ;;
-    storage) echo "$subnet.2" ;;
+    storage*) echo "$subnet.2" ;;
     monitor?) echo "$subnet.$((2 + ${1#monitor}))" ;;
     host?) echo "$subnet.$((10 + ${1#host}))" ;;
   esac
@@ -30,6 +31,7 @@ prepare_enter() {
   enter=(nsenter --target "$holder" --net --mount --uts --ipc)
   [[ $1 == control ]] || enter+=("--pid=/proc/$holder/ns/pid_for_children")
   enter+=(env "--chdir=$PWD" "SPECREDS_STATE_DIR=$state/$1/lib")
+  [[ $(site_of "$1") == 1 ]] || enter+=("CEPH_CONF=$(ceph_conf_of_site 2)")
 }
 
 on() {
@@ -74,14 +76,17 @@ EOF
     return
   fi
   # A fixed hardware address keeps the others' ARP entries right across a restart.
+  local octets
+  IFS=. read -ra octets <<<"$address"
   on control ip -batch - <<EOF
-link add $node type veth peer name eth0 address 02:00:00:00:00:$(printf %02x "${address##*.}") netns $(holder_of "$node")
-link set $node master switch up
+link add $node type veth peer name eth0 address 02:00:00:00:$(printf %02x:%02x "${octets[@]:2}") netns $(holder_of "$node")
+link set $node master $(switch_of "$node") up
 EOF
   on "$node" ip -batch - <<EOF
-address add $address/24 dev eth0
+address add $address/23 dev eth0
 link set eth0 up
 EOF
+  [[ $(site_of "$node") == 1 ]] || on "$node" ip route add "$(address_of control)" via "$network.1.1"
 }
 
 # The node's processes: those in its network namespace, and their descendants. It leaves out the
