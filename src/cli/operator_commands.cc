@@ -144,10 +144,13 @@ int instruct(const std::string& verb, const OperatorArguments& arguments) {
   if (deployment.names().size() != 1) fail(EINVAL, "say which service to {}", verb);
   const std::string& name = deployment.names().front();
   CommandReply reply;
-  const Site site = arguments.to_site ? begin_site_change(deployment, verb == "switchover")
-                                      : deployment.active_site();
+  const SiteChange change = verb == "switchover" ? SiteChange::kPlanned
+                            : arguments.force    ? SiteChange::kForced
+                                                 : SiteChange::kDisaster;
+  const Site site =
+      arguments.to_site ? begin_site_change(deployment, change) : deployment.active_site();
   if (arguments.to_site) {
-    fmt::print("the {} site is being promoted, and the other is fenced\n", name_of(site));
+    fmt::print("the {} site is being promoted\n", name_of(site));
     check_system(std::fflush(stdout), "cannot write");
   } else {
     reply = send_command(deployment.open(site)->store(), verb, name, arguments.host);

@@ -13,6 +13,7 @@ struct OperatorArguments {
   bool json = false;
   bool watch = false;
   bool to_site = false;
+  bool force = false;
   bool no_wait = false;
   unsigned wait_seconds = 600;
 };

@@ -127,8 +127,16 @@ class Program {
       if (verb.ends_with("over")) {
         auto* host =
             command->add_option("--to", operator_.host, "The host; the least loaded by default");
-        command->add_flag("--to-site", operator_.to_site, "Promote the site that is its standby")
-            ->excludes(host);
+        auto* site =
+            command
+                ->add_flag("--to-site", operator_.to_site, "Promote the site that is its standby")
+                ->excludes(host);
+        if (verb == "failover") {
+          command
+              ->add_flag("--force", operator_.force,
+                         "Go back to a deposed site; the other must be gone for good")
+              ->needs(site);
+        }
       }
       command->add_option("--timeout", operator_.wait_seconds, "Seconds to wait for the result")
           ->capture_default_str();
@@ -159,8 +167,8 @@ class Program {
     auto* tidying =
         with_ceph(add("tidy", "Finish an image's fold, or remove orphaned overlays and old fences",
                       [this] { return tidy(ceph_, tidy_); }));
-    auto* image =
-        tidying->add_option("image", tidy_.image, "Fold and delete what this image has left over");
+    auto* image = tidying->add_option("image", tidy_.image,
+                                      "Fold, apply or delete what this image has left over");
     auto* pool =
         tidying->add_option("-p,--pool", tidy_.pools, "Look for orphans here; may be repeated")
             ->allow_extra_args(false);

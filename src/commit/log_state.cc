@@ -23,7 +23,8 @@ std::string LogState::encode() const {
                   {"epoch", epoch},
                   {"stream", stream},
                   {"protection", kProtectionNames.at(static_cast<std::size_t>(protection))},
-                  {"whole_from", whole_from ? Json(*whole_from) : Json()}});
+                  {"whole_from", whole_from ? Json(*whole_from) : Json()},
+                  {"copy", copy}});
 }
 
 LogState LogState::decode(const std::string& text, const std::string& image) {
@@ -42,6 +43,7 @@ LogState LogState::decode(const std::string& text, const std::string& image) {
                    json.at("stream"),
                    static_cast<Protection>(index_of("protection", kProtectionNames))};
     if (!json.at("whole_from").is_null()) state.whole_from = json["whole_from"].get<Position>();
+    state.copy = json.at("copy");
     return state;
   } catch (const Json::exception&) {
     fail(EBADMSG, "{} is damaged", what);

@@ -33,6 +33,8 @@ struct LogState {
   Protection protection = Protection::kAlone;
   /// For a replica: it is a whole disk at this position and any later one.
   std::optional<Position> whole_from;
+  /// For a replica: random for each copy, so that a late request cannot take one for another.
+  std::uint64_t copy = 0;
 
   [[nodiscard]] std::string encode() const;
   /// Throws EBADMSG or EPROTONOSUPPORT.

@@ -46,7 +46,7 @@ void Logger::run() {
   std::string last_problem;
   while (!stream_.progress().lost && disk_.phase() != DiskPhase::kLost) {
     try {
-      if (!await_promotion()) continue;
+      if (!await_promotion() || !await_work()) continue;
       waiting_since_ = std::min(waiting_since_.load(), Clock::now());
       auto connection = disk_.writer_connection();
       if (!connection) fail(kFenced, "this is not the registered writer");
@@ -57,7 +57,8 @@ void Logger::run() {
         log::warning(name, "{}", error.what());
         break;
       }
-      if (finishing_) return;  // The log has it all, and the next writer trims.
+      if (finishing_ && code_of(error) != kFenced)
+        return;  // The log has it all, and the next writer trims.
       const bool repeated = std::exchange(last_problem, error.what()) == error.what();
       if (!repeated && code_of(error) != kFenced) log::warning(name, "{}", error.what());
       std::this_thread::sleep_for(code_of(error) == kFenced ? 5ms : kLoggerPoll);
@@ -75,6 +76,19 @@ bool Logger::await_promotion() {
     return true;
   }
   if (progress.overfull) setup_.force_collapse();
+  stream_.for_logger.wait(kLoggerPoll);
+  return false;
+}
+
+/// Taking a connection sets the dirty bit, so an idle parent that was fenced does without.
+bool Logger::await_work() {
+  const auto progress = stream_.progress();
+  const auto stored = stored_state();
+  if (!stored || stored->protection != progress.protection || !progress.all_logged() ||
+      finishing_) {
+    return true;
+  }
+  waiting_since_ = Clock::time_point::max();
   stream_.for_logger.wait(kLoggerPoll);
   return false;
 }
@@ -111,7 +125,7 @@ void Logger::append(WriteLog& log, LogHeader header) {
     check(appends.error(), "cannot append to the write log");
     const bool finishing = finishing_;
     const auto progress = stream_.progress();
-    if (progress.lost || disk_.phase() == DiskPhase::kLost) fail(kFenced, "the disk is lost");
+    if (progress.lost || !disk_.writes_on(log.connection())) fail(kFenced, "it is fenced");
     if (std::exchange(settled, progress.settled) != progress.settled) setup_.on_change();
     if (progress.protection != header.state.protection) store(log, header, progress.protection);
 

@@ -43,6 +43,7 @@ class Logger {
  private:
   void run();
   bool await_promotion();
+  bool await_work();
   LogHeader claim(WriteLog& log);
   void append(WriteLog& log, LogHeader header);
   void store(WriteLog& log, LogHeader& header, Protection protection);

@@ -18,7 +18,8 @@ std::vector<Dependency> Members::heads() {
     WriteLog* log = find(member);
     if (log == nullptr) continue;
     log->header([&head = heads[member], done = reads.add()](int result, const LogHeader& header) {
-      head.position = header.head;
+      // A log with no other site starts afresh when it has ended, so its positions mean nothing.
+      head.position = header.is_paired() ? header.head : 0;
       done(result);
     });
   }

@@ -1,6 +1,7 @@
 #include "commit/shipper.h"
 
 #include "base/log.h"
+#include "base/random.h"
 #include "commit/copier.h"
 #include "commit/replica_image.h"
 
@@ -122,8 +123,13 @@ LogHeader Shipper::join(WriteLog& replica, const LogState& mine) {
     if (theirs != header.state) replica.set_state(header, theirs);
     return header;
   }
+  // Its image may be torn until then. A member's log may never be applied to its end.
+  if (whole && header.tail != header.head && setup_.members.empty()) {
+    fail(EAGAIN, "it has not applied its log; is a monitor leading there?");
+  }
   if (whole) keep_last_whole(replica);
   LogState fresh{mine.pair, mine.term, SiteRole::kStandby, mine.epoch};
+  fresh.copy = random_id();
   if (header.exists()) {
     // First, so that it can be neither promoted nor appended to. The stream comes with the new
     // positions, so that nothing which was read under the old ones can be trimmed.
@@ -144,8 +150,8 @@ void Shipper::poll_members(Members& members, InFlight& polls) {
     WriteLog* log = stream_.awaits_member(member) ? members.find(member) : nullptr;
     if (log == nullptr || polls.count() >= kMaxPolls) continue;
     log->header([this, member, done = polls.add()](int result, const LogHeader& header) {
-      // The head of a promoted log says nothing about this site's writes.
-      if (result == 0 && header.state.role == SiteRole::kStandby) {
+      // The head of a promoted log, or of one about to restart, is not of this site's writes.
+      if (result == 0 && header.state.role == SiteRole::kStandby && header.state.stream != 0) {
         stream_.on_member_shipped(member, header.head);
       }
       done(result);

@@ -124,6 +124,10 @@ std::unique_ptr<Connection> Disk::writer_connection() {
   return parts_->keeper.writer_connection();
 }
 
+bool Disk::writes_on(const Connection& connection) const {
+  return parts_->keeper.writes_on(connection);
+}
+
 void Disk::close() {
   {
     std::unique_lock lock(parts_->mutex);

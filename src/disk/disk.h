@@ -93,6 +93,8 @@ class Disk {
   /// For a parent's writes to objects beside the image, which a super must fence too. Sets the
   /// dirty bit. Ask again after kFenced. Null if this is not the registered writer.
   [[nodiscard]] std::unique_ptr<Connection> writer_connection();
+  /// Once this is false, drop the connection: its fence will be removed in time.
+  [[nodiscard]] bool writes_on(const Connection& connection) const;
 
   /// Waits for open requests and, if this is the registered writer, for the fold. Throws if it
   /// could not hand the disk back; no write is lost by that. No call may follow or overlap it.

@@ -289,6 +289,11 @@ std::unique_ptr<Connection> Keeper::writer_connection() {
   return rados ? std::make_unique<Connection>(std::move(rados), spec_) : nullptr;
 }
 
+bool Keeper::writes_on(const Connection& connection) {
+  const std::lock_guard lock(mutex_);
+  return writer_ == connection.shared_rados();
+}
+
 cls::Record Keeper::parent_record() {
   cls::Record record = link_->tracker.get();
   if (record.parent.client.session != session_) throw Lost{kDeposed};

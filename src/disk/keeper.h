@@ -46,6 +46,7 @@ class Keeper {
   [[nodiscard]] bool has_overlays() const { return has_overlays_; }
   void refresh(bool will_write);
   std::unique_ptr<Connection> writer_connection();
+  bool writes_on(const Connection& connection);
   void close();
 
  private:

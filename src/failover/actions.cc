@@ -59,7 +59,7 @@ void Failover::act_on_disk() {
     if (stage_ == Stage::kAbort && backup->generation != 0) issue(Verb::kAbort, *backup);
     return;
   }
-  if (duty_ == Duty::kStandby) return;
+  if (duty_ != Duty::kActive && !placement_.primary && !backup) return;
   // It may be left from a Super whose outcome was unknown, and would hold up a fold for ever.
   if (!backup && disk_ && disk_->open_generation != 0 && !placement_.paused) {
     issue(Verb::kAbort, {.generation = disk_->open_generation});

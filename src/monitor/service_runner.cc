@@ -49,7 +49,7 @@ std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& 
   if (action.verb != Verb::kCut && action.verb != Verb::kRoute) return std::nullopt;
   if (standing_.routing == site::Routing::kAllowed) return std::nullopt;
   if (serial == last_routed_) return failover::Result{action, true};
-  if (standing_.routing == site::Routing::kOnlyNew && serial == last_started_) return std::nullopt;
+  if (standing_.routing == site::Routing::kOnce) return std::nullopt;
   return failover::Result{action, false,
                           "clients are not routed while the other site could be serving"};
 }
@@ -117,7 +117,6 @@ void ServiceRunner::on_result(const failover::Result& result) {
       status_.state != "starting") {
     callbacks_.on_probe(result.ok);
   }
-  if (action.verb == Verb::kStart && result.ok) last_started_ = action.instance.serial;
   if (action.verb == Verb::kRoute && result.ok) last_routed_ = action.instance.serial;
   if (HostWatcher* host = pool_.find(action.instance.host)) {
     if (action.verb == Verb::kStop) host->survey_now();

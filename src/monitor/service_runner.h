@@ -51,7 +51,6 @@ class ServiceRunner : private failover::Hosts {
   failover::Failover machine_;
   failover::Status status_;
   site::Standing standing_;
-  std::uint64_t last_started_ = 0;
   std::uint64_t last_routed_ = 0;
   std::set<std::string> hosts_;
   std::map<failover::Verb, std::uint64_t> last_logged_;  // One more than the serial.

@@ -1,5 +1,6 @@
 #include "monitor/site_watcher.h"
 
+#include "site/promotion.h"
 #include "site/standby.h"
 
 namespace specreds {
@@ -9,6 +10,7 @@ using failover::Duty;
 
 constexpr auto kOtherSiteTimeout = 5s;
 constexpr auto kSitePoll = 200ms;
+constexpr auto kHandOverGrace = 5s;
 constexpr auto kStandingReview = 50ms;
 /// For clocks that run at different rates.
 constexpr auto kSiteLeaseMargin = 100ms;
@@ -31,7 +33,7 @@ struct SiteWatcher::Shared {
   std::string own_problem;
   std::string other_problem;
 
-  void watch_other(OtherCluster& cluster) {
+  void watch_other(OtherCluster& cluster, const Authority& authority) {
     std::optional<site::GroupLogs> logs;
     do {
       const auto asked = Clock::now();
@@ -39,6 +41,7 @@ struct SiteWatcher::Shared {
       try {
         if (!logs) logs.emplace(cluster.rados(), setup.disks);
         logs->refresh();
+        finish_hand_over(*logs, authority);
       } catch (const std::exception& error) {
         if (code_of(error) == EINPROGRESS && Clock::now() < began + kOtherSiteTimeout) continue;
         problem = std::string("the monitor cannot ask the other site: ") + error.what();
@@ -50,6 +53,23 @@ struct SiteWatcher::Shared {
         if (problem.empty()) other[i] = {true, asked, logs->members[i].header};
       }
     } while (pause_unless_stopped(kSitePoll, stopping.get_token()));
+  }
+
+  /// For a switchover whose command was interrupted after it had stopped this site.
+  void finish_hand_over(site::GroupLogs& replicas, const Authority& authority) {
+    bool unfinished = false;
+    std::unique_lock lock(mutex);
+    for (std::size_t i = 0; i < facts.size(); ++i) {
+      const commit::LogState& own = facts[i].own.state;
+      unfinished |= own.role == commit::SiteRole::kDeposed &&
+                    replicas.members[i].is(commit::SiteRole::kStandby) &&
+                    replicas.members[i].header.state.term == own.term;
+    }
+    lock.unlock();
+    if (!unfinished) hand_over_due = Clock::now() + kHandOverGrace;
+    if (Clock::now() < hand_over_due) return;
+    site::GroupLogs sources(authority.store->rados(), setup.disks);
+    site::hand_over(sources, replicas);
   }
 
   void watch_own(const Authority& authority) {
@@ -95,13 +115,14 @@ struct SiteWatcher::Shared {
   }
 
   const Clock::time_point began = Clock::now();
+  Clock::time_point hand_over_due = began + kHandOverGrace;
 };
 
 SiteWatcher::SiteWatcher(Setup setup, const Authority& authority,
                          std::shared_ptr<OtherCluster> other, Task on_change)
     : shared_(new Shared{std::move(setup)}), on_change_(std::move(on_change)) {
-  std::thread([shared = shared_, other = std::move(other)] {
-    shared->watch_other(*other);
+  std::thread([shared = shared_, other = std::move(other), authority] {
+    shared->watch_other(*other, authority);
   }).detach();
   std::thread([shared = shared_, authority] { shared->watch_own(authority); }).detach();
   scope_.after(kStandingReview, [this] { review(); });

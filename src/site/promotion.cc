@@ -1,6 +1,7 @@
 #include "site/promotion.h"
 
 #include "base/error.h"
+#include "base/random.h"
 #include "base/wait.h"
 #include "commit/in_flight.h"
 #include "commit/replica_image.h"
@@ -12,14 +13,34 @@ using commit::SiteRole;
 
 constexpr auto kHandOverLimit = 60s;
 
-void require_continuation(const GroupLogs::Member& source, const GroupLogs::Member& replica) {
-  const commit::LogState& ours = source.header.state;
-  const commit::LogState& theirs = replica.header.state;
-  if (!source.header.in_use || ours.pair != theirs.pair || ours.term != theirs.term ||
-      ours.stream != theirs.stream || replica.header.head < source.header.tail) {
-    fail(ENODATA, "the replica of {} is too far behind; wait until it has been copied again",
-         source.spec.str());
+void require_continuation(const GroupLogs& sources, GroupLogs& replicas) {
+  require_promotable(replicas);
+  for (std::size_t i = 0; i < sources.members.size(); ++i) {
+    const commit::LogHeader& ours = sources.members[i].header;
+    const commit::LogHeader& theirs = replicas.members[i].header;
+    if (!ours.in_use || ours.state.pair != theirs.state.pair ||
+        ours.state.term != theirs.state.term || ours.state.stream != theirs.state.stream ||
+        theirs.head < ours.tail) {
+      fail(ENODATA, "the replica of {} is too far behind; wait until it has been copied again",
+           sources.members[i].spec.str());
+    }
   }
+}
+
+std::uint64_t highest_term(const GroupLogs& logs) {
+  std::uint64_t term = 0;
+  for (const auto& member : logs.members) term = std::max(term, member.header.state.term);
+  return term;
+}
+
+void change_role(GroupLogs& logs, SiteRole from, SiteRole to) {
+  for (auto& member : logs.members) {
+    if (!member.is(from)) continue;
+    commit::LogState state = member.header.state;
+    state.role = to;
+    member.log->set_state(member.header, state);
+  }
+  logs.refresh();
 }
 
 /// True once there is nothing left. The site's own shipper may get there first.
@@ -65,17 +86,18 @@ void hand_over(GroupLogs& sources, GroupLogs& replicas) {
   sources.refresh();
   replicas.refresh();
   if (replicas.any_is(SiteRole::kPromoting)) return;
-  require_promotable(replicas);
   const std::size_t count = sources.members.size();
-  for (std::size_t i = 0; i < count; ++i) {
-    require_continuation(sources.members[i], replicas.members[i]);
+  if (!sources.any_is(SiteRole::kDeposed)) require_continuation(sources, replicas);
+  change_role(sources, SiteRole::kActive, SiteRole::kDeposed);
+  replicas.refresh();
+  try {
+    require_continuation(sources, replicas);
+  } catch (const Error& error) {
+    if (error.code() == ENODATA && highest_term(replicas) <= highest_term(sources)) {
+      change_role(sources, SiteRole::kDeposed, SiteRole::kActive);
+    }
+    throw;
   }
-  for (auto& source : sources.members) {
-    commit::LogState state = source.header.state;
-    state.role = SiteRole::kDeposed;
-    source.log->set_state(source.header, state);
-  }
-  sources.refresh();
   const bool shipped = wait_until(kHandOverLimit, [&] {
     bool all = true;
     for (std::size_t i = 0; i < count; ++i)
@@ -85,9 +107,30 @@ void hand_over(GroupLogs& sources, GroupLogs& replicas) {
   if (!shipped) {
     fail(ETIMEDOUT,
          "the service is stopped, but the other site has not taken its last writes; "
-         "run this again once a monitor leads there");
+         "its monitors go on trying");
   }
   promote(replicas);
+}
+
+void take_back(GroupLogs& deposed) {
+  deposed.refresh();
+  change_role(deposed, SiteRole::kActive, SiteRole::kDeposed);
+  for (const auto& member : deposed.members) {
+    if (!member.is(SiteRole::kDeposed)) {
+      fail(ENODATA, "{} has been overwritten by a copy since that site was active",
+           member.spec.str());
+    }
+  }
+  // They all become standbys first, so that the leader finds a whole group to promote.
+  for (auto& member : deposed.members) {
+    commit::LogState state = member.header.state;
+    state.role = SiteRole::kStandby;
+    state.whole_from = member.header.tail;
+    state.stream = random_id();  // It is no prefix of the other site's.
+    ++state.term;                // The other site's. The promotion goes past it.
+    member.log->set_state(member.header, state);
+  }
+  deposed.begin_promotion();
 }
 
 }  // namespace specreds::site

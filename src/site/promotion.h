@@ -14,4 +14,7 @@ void promote(GroupLogs& replicas);
 /// First stops the active site's logs and ships what is left, so that no mode loses a write.
 void hand_over(GroupLogs& sources, GroupLogs& replicas);
 
+/// Promotes a site that was deposed, with what it had then. Nothing fences the other site.
+void take_back(GroupLogs& deposed);
+
 }  // namespace specreds::site

@@ -28,14 +28,14 @@ Standing standing_of(const Facts& facts, Clock::time_point now) {
           "the other site has a copy of this service, of which this site has no record");
     }
     if (confirmed) return standing(Duty::kActive, Routing::kAllowed);
-    return standing(Duty::kUnsure, Routing::kOnlyNew,
+    return standing(Duty::kUnsure, Routing::kOnce,
                     facts.other.asked ? "the other site must answer before the first start" : "");
   }
   if (confirmed || own.protection == commit::Protection::kAlone) {
     return standing(Duty::kActive, Routing::kAllowed);
   }
   if (!facts.other.asked) return standing(Duty::kUnsure, Routing::kForbidden);
-  return standing(Duty::kActive, facts.may_carry_on ? Routing::kOnlyNew : Routing::kForbidden);
+  return standing(Duty::kActive, facts.may_carry_on ? Routing::kOnce : Routing::kForbidden);
 }
 
 }  // namespace specreds::site

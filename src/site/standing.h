@@ -12,7 +12,7 @@ using failover::Duty;
 /// From the most freedom to the least.
 enum class Routing {
   kAllowed,
-  kOnlyNew,  ///< Once, to an instance that this leader started. So two sites cannot fight over it.
+  kOnce,  ///< For each instance, with no later check. So two sites cannot fight over the route.
   kForbidden
 };
 

@@ -160,6 +160,52 @@ def test_other_encodings_and_oversized_input_are_refused(check, content, message
     ), result.stderr
 
 
+SITES = (
+    GOOD.replace('disk = "rbd/db"', 'disk = "rbd/db"\ncommit = "remote-pipelined"')
+    + SECOND.replace("db", "web")
+    .replace("5432", "80")
+    .replace("disk", 'commit = "remote-pipelined"\ndisk')
+    + """
+[second_site]
+conf = "second.conf"
+
+[[host]]
+name = "b"
+address = "127.0.0.2"
+docker = "unix:///run/other.sock"
+site = "second"
+
+[[group]]
+services = ["db", "web"]
+inside = ["127.0.0.9", "127.0.0.8:80"]
+"""
+)
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ("", "", "remote-pipelined"),
+        ('"remote-pipelined"', '"remote_pipelined"', "did you mean 'remote-pipelined'?"),
+        ('"remote-pipelined"', '"remote-sync"', "has 'db', which needs commit = "),
+        ('"remote-pipelined"', '"local"\nunprotected_after = "5s"', "needs a remote commit mode"),
+        ("commit", 'unprotected_after = "5s"\ncommit', "needs the same unprotected_after"),
+        ('site = "second"', "", "service.commit needs a [second_site], and a [[host]]"),
+        ('[second_site]\nconf = "second.conf"', "", "host.site needs a [second_site]"),
+        ('conf = "second.conf"', "", "second_site.conf must name the ceph.conf of another"),
+        ("port = 80", "port = 25432", "repeats the host port 25432"),
+        ("port = 80", "port = 50000", "service.container.probe_port is missing"),
+        ('"web"]', '"db"]', "has 'db', which is in a group already"),
+        ('"web"]', '"www"]', "has 'www', which is not a service"),
+        ("127.0.0.9", "127.0.0.9 -j ACCEPT", "is neither IPV4 nor IPV4:PORT"),
+    ],
+    ids=range(13),
+)
+def test_sites_and_groups(check, old, new, message):
+    result = check(SITES.replace(old, new, 1))
+    assert message in (result.stderr if old else result.stdout), result.stderr
+
+
 def test_the_reference_lists_every_key_and_command():
     reference = (PROJECT / "docs/reference.md").read_text()
     source = "".join(path.read_text() for path in (PROJECT / "src/config").glob("*.cc"))

@@ -64,8 +64,9 @@ TEST(Format, ADamagedBatchIsRefused) {
 
 TEST(Format, LogState) {
   const std::string text = R"({"version":1,"pair":18446744073709551615,"term":2,"role":"standby",)"
-                           R"("epoch":3,"stream":4,"protection":"exposed","whole_from":4096})";
-  const LogState state{~0ULL, 2, SiteRole::kStandby, 3, 4, Protection::kExposed, 4096};
+                           R"("epoch":3,"stream":4,"protection":"exposed","whole_from":4096,)"
+                           R"("copy":5})";
+  const LogState state{~0ULL, 2, SiteRole::kStandby, 3, 4, Protection::kExposed, 4096, 5};
   EXPECT_EQ(state.encode(), text);
   EXPECT_EQ(LogState::decode(text, "i"), state);
   for (const char* bad : {R"({"version":2})", R"({"version":1})", ""}) {

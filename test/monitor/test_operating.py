@@ -54,10 +54,10 @@ def test_pause_watch_logs_hook_and_metrics(deployment):
     names = set(re.findall(r"^specreds_\w+", metrics, re.M))
     alerts = PROJECT / "packaging/alerts.yml"
     run("promtool", "check", "rules", alerts)
-    assert set(re.findall(r"specreds_\w+", alerts.read_text())) <= names
-    assert names == set(
-        re.findall(r"^\| `(specreds_\w+)`", (PROJECT / "docs/reference.md").read_text(), re.M)
-    )
+    reference = (PROJECT / "docs/reference.md").read_text()
+    documented = set(re.findall(r"^\| `(specreds_\w+)`", reference, re.M))
+    assert set(re.findall(r"specreds_\w+", alerts.read_text())) <= documented
+    assert names == {name for name in documented if "_replica_" not in name}
     assert json.loads(run("curl", "--silent", f"{url}/status"))["leading"]
     assert attempt("curl", "--fail", "--data", "x", f"{url}/status").returncode != 0
 

@@ -80,7 +80,7 @@ TEST(Standing, ASiteRoutesOnlyWhileTheOtherCannotBeServing) {
   EXPECT_EQ(decide({true, false, active, standby}), serves);
   EXPECT_EQ(decide({true, false, active, {}}), std::pair(Duty::kUnsure, Routing::kForbidden));
   EXPECT_EQ(decide({true, false, active, silent}), std::pair(Duty::kActive, Routing::kForbidden));
-  EXPECT_EQ(decide({true, true, active, silent}), std::pair(Duty::kActive, Routing::kOnlyNew));
+  EXPECT_EQ(decide({true, true, active, silent}), std::pair(Duty::kActive, Routing::kOnce));
   EXPECT_EQ(decide({true, true, active, promoted}), stands_by);
   EXPECT_EQ(decide({true, true, header(1, SiteRole::kDeposed), {}}), stands_by);
   EXPECT_EQ(decide({false, false, header(2, SiteRole::kActive), {}}), serves);

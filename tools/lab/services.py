@@ -61,7 +61,7 @@ class Services:
             self._text += f'\n[[group]]\nservices = {names}\ninside = ["{INSIDE}"]\n'
         return names
 
-    def start(self) -> None:
+    def start(self, settle: bool = True) -> None:
         run("ip", "address", "replace", f"{INSIDE}/24", "dev", "switch")
         if sites.exist():
             for host in sites.SITES["second"].hosts:
@@ -82,7 +82,8 @@ class Services:
         CONFIG.write_text(self._original + self._text)
         run("specreds", "check-config")
         reload_monitors()
-        self.settle()
+        if settle:
+            self.settle()
 
     def settle(self) -> list[Json]:
         return [

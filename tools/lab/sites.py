@@ -47,9 +47,7 @@ def settle(*options: object) -> Json:
         now = sandbox.status(*options)
         first: Json = now["services"][0]
         leaders = all(site["leader"] for site in now["sites"])
-        hosts = sum(host["up"] for host in now["hosts"]) == sum(
-            len(s.hosts) for s in SITES.values()
-        )
+        hosts = all(host["up"] for host in sandbox.status()["hosts"])
         healthy = first["state"] == "healthy" and first["replication"] and not first["problems"]
         return first if leaders and hosts and healthy else None
 

@@ -1,0 +1,111 @@
+"""The sandbox's own service, which is SQLite in the mode remote-pipelined."""
+
+import errno
+import os
+import re
+import signal
+
+from lab import sandbox, sites
+from lab.clients import Sqlite, connect
+from lab.load import Ledger
+from lab.nemesis import node_fault
+from lab.sandbox import ADDRESS, PROJECT, STATE, attempt, run, wait_until
+from lab.services import CONFIG, reload_monitors
+
+PORT, PROBE_PORT = 8080, 28080
+
+
+def copies_begun():
+    return sum(log.read_text().count("copying to") for log in STATE.glob("host*/driver.log"))
+
+
+def test_nothing_passes_a_stopped_or_dead_gate(answers):
+    before = sites.settle()
+    address = ADDRESS[before["primary"]]
+    assert answers(address, PORT, 60)
+    run("specreds", "pause")
+    # So that the driver does not end the container once its disk is dead.
+    [driver] = sandbox.pids(before["primary"], "^specreds volume-driver")
+    [server] = sandbox.pids(before["primary"], "serve-device")
+    os.kill(driver, signal.SIGSTOP)
+    for ending in (signal.SIGSTOP, signal.SIGKILL):
+        os.kill(server, ending)
+        assert not answers(address, PORT)
+        assert answers(address, PROBE_PORT, 60)
+    os.kill(driver, signal.SIGCONT)
+    run("specreds", "resume")
+    sandbox.wait_for_state("healthy", after=before["serial"])
+    wait_until(
+        "the old rules to go",
+        lambda: "SPECREDS"
+        not in run("sh", "-c", "iptables-save; ip6tables-save", on=before["primary"]),
+    )
+
+
+def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):
+    before, copies = sites.settle(), copies_begun()
+    original = CONFIG.read_text()
+    writer = connect()
+    with node_fault("cut", "link"):
+        write = threads.submit(writer.put, "held", 1)
+        inside = Sqlite(f"http://{ADDRESS[before['primary']]}:{PROBE_PORT}")
+        wait_until("the application to have run ahead", lambda: inside.get("held"))
+        waiting = sites.wait_for_replica("waiting")
+        assert (waiting["state"], waiting["serial"]) == ("healthy", before["serial"])
+        assert waiting["replication"]["lag_bytes"] > 0 and not write.done()
+
+        CONFIG.write_text(original.replace("commit =", 'unprotected_after = "1s"\ncommit ='))
+        reload_monitors()
+        write.result(60)
+        sites.wait_for_replica("unprotected")
+        assert "UNPROTECTED" in run("specreds", "status")
+        metrics = run("curl", "--silent", "127.0.0.1:9787/metrics", on=sandbox.status()["leader"])
+        assert 'specreds_replica_unprotected{service="sqlite"} 1' in metrics
+        run("promtool", "check", "metrics", stdin=metrics + "\n")
+        reference = (PROJECT / "docs/reference.md").read_text()
+        assert set(re.findall(r"specreds_\w+", metrics)) == set(
+            re.findall(r"specreds_\w+", reference)
+        )
+        for turn in range(80):  # More than the log holds.
+            writer.request("PUT", f"/values/large{turn % 3}", str(turn % 10) * 1_000_000)
+        run("rbd", "resize", "--no-progress", "--size=5G", "sqlite")
+        writer.put("unprotected", 2)
+        CONFIG.write_text(original)
+        reload_monitors()
+    with Ledger():  # The copy runs under load.
+        sites.settle()
+    assert copies_begun() == copies + 1
+    assert "5 GiB" in run("rbd", "info", "sqlite", on="storage2")
+    wait_until("the snapshot to go", lambda: not run("rbd", "snap", "ls", "sqlite", on="storage2"))
+
+
+def test_a_host_is_lost_and_then_the_site(answers):
+    before, copies = sites.settle(), copies_begun()
+    keys = connect().keys()
+    with Ledger() as ledger:
+        with node_fault("crash", before["primary"]):
+            moved = sandbox.wait_for_state("healthy", after=before["serial"])
+        ledger.verify()
+        sites.settle()
+        assert copies_begun() == copies, "the replica went on with the same log"
+
+        # The first site lives on, and clients can still reach it.
+        with node_fault("cut", "link"):
+            run("specreds", "failover", "sqlite", "--to-site")
+            ledger.verify()
+            assert answers(ADDRESS[moved["primary"]], PROBE_PORT, 60)
+            assert not answers(ADDRESS[moved["primary"]], PORT)
+            assert sandbox.service()["site"] == "second"
+            again = attempt("specreds", "failover", "--to-site")
+            assert again.returncode == errno.ENODATA and "second is the active" in again.stderr
+        assert sites.settle()["site"] == "second"
+        old = f"specreds-sqlite-{moved['serial']}"
+        wait_until("the old primary to go", lambda: old not in sandbox.instances(moved["primary"]))
+
+        run("specreds", "switchover", "--to-site")
+        ledger.verify()
+    assert sites.settle()["site"] == "first"
+    client = connect()
+    client.check_integrity()
+    assert keys <= client.keys()
+    assert run("specreds", "doctor").endswith("Everything works.")
