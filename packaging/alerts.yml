@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "No monitor leads, so nothing would fail over."}
       - alert: SpecredsServiceDown
-        expr: specreds_service_healthy == 0 and specreds_service_paused == 0
+        expr: specreds_service_healthy == 0 and specreds_service_paused + specreds_service_standby == 0
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.service }} is not healthy; see specreds status."}
@@ -17,6 +17,16 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.service }} has a problem, or is still paused."}
+      - alert: SpecredsUnprotected
+        expr: specreds_replica_unprotected == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.service }} would lose writes with its site."}
+      - alert: SpecredsWaitingForSite
+        expr: specreds_replica_waiting == 1
+        for: 15s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.service }} holds its replies for a silent site."}
       - alert: SpecredsFoldStuck
         expr: specreds_service_folding == 1
         for: 30m
