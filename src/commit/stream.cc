@@ -179,12 +179,17 @@ void Stream::cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency
   std::unique_lock lock(mutex_);
   auto batch = std::make_shared<Batch>(Batch{head_.position, image_bytes, std::move(after)});
   Mark mark = head_.mark;
+  // A batch is all or nothing, so it needs only the last write of each byte. A database rewrites
+  // the end of its log at every commit.
+  WriteSet writes;
   for (; mark < through && mark - head_.mark < kMaxWriteBytes; unbatched_.pop_front()) {
-    mark = batch->writes.emplace_back(std::move(unbatched_.front())).mark;
-    // The image may have been shrunk since.
-    batch->image_bytes = std::max(batch->image_bytes, batch->writes.back().end());
+    const Write& write = unbatched_.front();
+    mark = write.mark;
+    writes.add(write);
+    batch->image_bytes = std::max(batch->image_bytes, write.end());  // It may have shrunk since.
   }
   lock.unlock();
+  batch->writes = writes.joined();
   batch->encode();
   lock.lock();
   head_ = {batch->end(), mark};
@@ -214,7 +219,8 @@ void Stream::on_logged(Position position) {
 void Stream::on_applied(Position position) {
   std::unique_lock lock(mutex_);
   for (auto next = first_from(applied_.position), end = first_from(position); next != end; ++next) {
-    for (const Write& write : next->batch->writes) unapplied_.forget(write);
+    for (const Write& write : next->batch->writes)
+      unapplied_.forget(write.offset, write.end(), next->mark);
   }
   applied_ = point_at(position);
   advance(lock);

@@ -15,10 +15,10 @@ void WriteSet::add(const Write& write) {
   by_end_.emplace(write.end(), write);
 }
 
-void WriteSet::forget(const Write& write) {
-  auto next = by_end_.upper_bound(write.offset);
-  while (next != by_end_.end() && next->second.offset < write.end()) {
-    next = next->second.mark == write.mark ? by_end_.erase(next) : std::next(next);
+void WriteSet::forget(std::uint64_t offset, std::uint64_t end, Mark through) {
+  auto next = by_end_.upper_bound(offset);
+  while (next != by_end_.end() && next->second.offset < end) {
+    next = next->second.mark <= through ? by_end_.erase(next) : std::next(next);
   }
 }
 
@@ -36,7 +36,7 @@ std::vector<Write> WriteSet::joined() const {
   std::vector<Write> writes;
   for (const auto& [end, write] : by_end_) {
     Write* last = writes.empty() ? nullptr : &writes.back();
-    if (last != nullptr && last->end() == write.offset &&
+    if (last != nullptr && last->end() == write.offset && last->is_copy == write.is_copy &&
         (last->data.length() == 0) == (write.data.length() == 0) &&
         last->data.length() + write.data.length() <= kMaxWriteBytes) {
       last->length += write.length;

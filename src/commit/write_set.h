@@ -10,8 +10,8 @@ namespace specreds::commit {
 class WriteSet {
  public:
   void add(const Write& write);
-  /// Drops what is left of this write, which it knows by its mark.
-  void forget(const Write& write);
+  /// Drops what is left of each write that touches the range, and is no later than `through`.
+  void forget(std::uint64_t offset, std::uint64_t end, Mark through);
   /// In order of offset, and cut to the range.
   [[nodiscard]] std::vector<Write> within(std::uint64_t offset, std::uint64_t end) const;
   /// All of it, with neighbours joined into writes of up to kMaxWriteBytes of data.

@@ -88,7 +88,9 @@ TEST(WriteSet, HasTheLastWriteOfEveryByteThatIsNotForgotten) {
       write.data.append(static_cast<char>('a' + random() % 26));
     }
     set.add(kept.emplace_back(write));
-    for (; !kept.empty() && random() % 2 == 0; kept.pop_front()) set.forget(kept.front());
+    for (; !kept.empty() && random() % 2 == 0; kept.pop_front()) {
+      set.forget(kept.front().offset, kept.front().end(), kept.front().mark);
+    }
 
     std::string expected(256, '-');
     std::string joined = expected;

@@ -75,6 +75,15 @@ TEST_F(StreamRules, AReplyDoesNotWaitForLaterWrites) {
   EXPECT_EQ(released, 1);
 }
 
+TEST_F(StreamRules, ABatchHasEachByteOnce) {
+  open(CommitMode::kLocalPipelined);
+  for (int i = 0; i < 100; ++i) write(i * 10UL, 2000);
+  EXPECT_EQ(log(), 4096U);
+  write(500, 1);
+  stream->on_applied(4096);
+  EXPECT_EQ(stream->unapplied(0, kImageBytes).size(), 1U);
+}
+
 TEST_F(StreamRules, EvenAReadNeedsTheOtherSitesLease) {
   open(CommitMode::kRemotePipelined);
   reply();

@@ -17,11 +17,14 @@ from .services import Services
 REMOTE = ("remote-pipelined", "remote-sync", "remote-async")
 LOCAL = ("local-pipelined", "local")
 PARTS = ("lock", "throughput", "tiers", "batch", "failover")
-PGBENCH_SECONDS = 10
+PGBENCH_SECONDS = 15
 #: Each is one statement, and so one reply.
 SCRIPTS = {
     "lock": (32, "UPDATE counter SET n = n + 1;"),
-    "throughput": (90, "INSERT INTO event SELECT md5(random()::text) FROM generate_series(1, 10);"),
+    "throughput": (
+        500,
+        "INSERT INTO event SELECT md5(random()::text) FROM generate_series(1, 10);",
+    ),
 }
 
 

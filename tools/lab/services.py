@@ -43,6 +43,7 @@ class Services:
             (f'name = "{example}"', f'name = "{name}"\ncommit = "{commit}"'),
             (f"rbd/{example}", f"rbd/{name}"),
             ("[service.container]", f"[service.container]\n{container}"),
+            ('"--fsync=on",', '"--fsync=on", "--max_connections=520",'),
             # Many of them share the machine, and a busy SQLite answers late.
             ("[service.probe]", '[service.probe]\ninterval = "2s"\ntimeout = "60s"'),
         ):
@@ -70,7 +71,7 @@ class Services:
             path = STATE / "control" / f"haproxy{socket}.cfg"
             source = f" source {INSIDE}\n" if address == INSIDE else ""
             path.write_text(
-                f"global\n maxconn 400\n stats socket {ADDRESS['control']}:{socket} level admin\n"
+                f"global\n maxconn 1100\n stats socket {ADDRESS['control']}:{socket} level admin\n"
                 "defaults\n mode tcp\n retries 0\n timeout connect 5s\n"
                 f" timeout client 1h\n timeout server 1h\n{source}"
                 + "".join(

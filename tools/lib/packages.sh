@@ -12,7 +12,7 @@ build_packages=(
 sandbox_packages=(
   busybox-static ceph-common ceph-mon ceph-osd curl docker.io e2fsprogs haproxy iproute2 iptables
   jq mariadb-client-core mariadb-plugin-rocksdb mariadb-server nftables openssl postgresql-15
-  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux vde-switch
+  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux
   vde-wirefilter xfsprogs
 )
 

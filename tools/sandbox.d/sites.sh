@@ -31,9 +31,10 @@ tuntap add wan2 mode tap
 link set wan1 master switch txqueuelen 20000 up
 link set wan2 master switch2 txqueuelen 20000 up
 EOF
-  spawn control link vde_switch --daemon --hub --tap wan1 --sock /run/link
-  wait_until 10 "the link's switch" test -S "$state/control/run/link/ctl"
-  spawn control link sh -c "sleep infinity | wirefilter -v /run/link:tap://wan2 -d $one_way_delay_ms"
+  # wirefilter splits its argument at the first colon, so one end is named in a file. A vde_switch
+  # in between would drop a tenth of the packets under load.
+  echo tap://wan1 >"$state/control/run/wan1"
+  spawn control link sh -c "sleep infinity | wirefilter -v /run/wan1:tap://wan2 -d $one_way_delay_ms"
 }
 
 # site_fault VERB 1|2. A site that is cut off still works inside.
