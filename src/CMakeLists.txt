@@ -21,10 +21,6 @@ specreds_library(site specreds_commit specreds_failover)
 specreds_library(config specreds_failover specreds_probes specreds_routes specreds_volume PkgConfig::toml)
 specreds_library(monitor specreds_config specreds_site PkgConfig::prometheus PkgConfig::httplib)
 specreds_library(bench specreds_device ${CMAKE_DL_LIBS})
-# Most of the time for these goes to the same library headers in every file.
-set_target_properties(specreds_bench specreds_commit specreds_config specreds_device specreds_disk
-                      specreds_monitor specreds_site specreds_volume
-                      PROPERTIES UNITY_BUILD ON)
 
 add_executable(rbd_command cli/rbd_main.cc cli/rbd_commands.cc)
 set_target_properties(rbd_command PROPERTIES OUTPUT_NAME rbd)
@@ -33,5 +29,4 @@ target_link_libraries(rbd_command PRIVATE specreds_device CLI11::CLI11)
 add_executable(specreds cli/specreds_main.cc cli/doctor.cc cli/host_commands.cc
                         cli/deployment.cc cli/operator_commands.cc cli/site_commands.cc)
 target_link_libraries(specreds PRIVATE specreds_monitor specreds_bench CLI11::CLI11)
-set_target_properties(specreds PROPERTIES UNITY_BUILD ON)
 target_compile_definitions(specreds PRIVATE SPECREDS_VERSION="${PROJECT_VERSION}")

@@ -18,7 +18,6 @@ target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
                           disk/protocol_test.cc commit/pipeline_test.cc)
 target_link_libraries(ceph_tests PRIVATE specreds_commit GTest::gtest_main)
-set_target_properties(ceph_tests unit_tests PROPERTIES UNITY_BUILD ON)
 
 add_library(faults MODULE support/faults.cc)
 target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
@@ -33,6 +32,7 @@ target_compile_options(simulate PRIVATE -O2)
 add_library(built_elsewhere OBJECT install/consumer.c install/consumer.cc fuzz/class_fuzzer.cc
                                    fuzz/parser_fuzzer.cc)
 target_link_libraries(built_elsewhere PRIVATE rbd_specreds specreds_monitor)
+set_target_properties(built_elsewhere PROPERTIES UNITY_BUILD OFF)
 
 # A suite that needs the machine's one sandbox, or one that runs beside those at a low priority.
 function(add_suite name kind)

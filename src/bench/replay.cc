@@ -13,7 +13,7 @@ namespace {
 constexpr std::uint64_t kOccupancyBytes = 64 * kKiB;
 constexpr std::array kContenders{"plain", "child", "clone"};
 /// It takes many times as long, and the difference is far larger than the noise.
-constexpr unsigned kCloneRounds = 1;
+constexpr unsigned kCloneReplays = 1;
 constexpr std::array kPercentiles{1., 10., 25., 50., 75., 90., 95., 99., 99.5, 99.9};
 
 ObjectSet read_occupancy(const std::filesystem::path& path) {
@@ -114,7 +114,7 @@ void measure_replay(Session& session, const Replay& replay) {
     for (std::size_t turn = 0; turn < turns; ++turn, steps.next()) {
       const std::size_t which = (turn + turn / kContenders.size()) % kContenders.size();
       const std::string_view contender = kContenders[which];
-      if (contender == "clone" && jobs[which].size() == kCloneRounds) continue;
+      if (contender == "clone" && jobs[which].size() == kCloneReplays) continue;
       // A new image for every turn: one that had been read before would be in the OSDs' caches.
       Scratch image(session, image_bytes, size.bytes);
       image.fill(data);
