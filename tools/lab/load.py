@@ -59,7 +59,15 @@ class Ledger:
         """Raises Failure unless every acknowledged row is there. Returns how many that is."""
         self.wait_for_rows(1)
         expected = {key for key, _ in list(self.acknowledged)}
-        if lost := expected - self._connect().keys():
+
+        def read() -> Optional[list[set[str]]]:
+            try:
+                return [self._connect().keys()]
+            except ERRORS as error:  # Replies may be held for longer than a client waits.
+                print(f"\nreading the ledger again after: {str(error).strip()}")
+                return None
+
+        if lost := expected - wait_until("the ledger to be read", read)[0]:
             raise Failure(f"{len(lost)} acknowledged rows are lost, such as {min(lost)}")
         return len(expected)
 

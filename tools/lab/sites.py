@@ -73,4 +73,4 @@ def fail_over(name: str, connector: Callable[[], Client] = connect) -> tuple[flo
     sandbox.wait_until("a write at the other site", written)
     seconds = time.monotonic() - began
     starts = [event for event in sandbox.history(name) if event["kind"] == "start"]
-    return seconds, max(starts, key=lambda event: event["serial"])["recovery_ms"] / 1000
+    return seconds, starts[-1]["recovery_ms"] / 1000

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
+# shellcheck shell=bash disable=SC2034,SC2154  # tools/sandbox shares variables with this
 # The second site, and the delayed link to it. The control host, like a client, is near both.
 
 one_way_delay_ms=25
