@@ -118,7 +118,7 @@ Report examine_ceph(const Config& config) {
                    pools.emplace(info.data_pool_id, service.disk.rados_namespace);
                    require_supported(connection, info);
                    Tracker(connection, info).get();
-                   if (!info.has_exclusive_lock) {
+                   if (!info.has_exclusive_lock()) {
                      report.warn("disk of " + service.name,
                                  "without a lock, a stock client's writes go unnoticed",
                                  fmt::format("rbd feature enable {} exclusive-lock", disk));

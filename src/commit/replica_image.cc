@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "base/error.h"
+#include "base/log.h"
 #include "disk/superposition.h"
 
 namespace specreds::commit {
@@ -33,6 +34,8 @@ void keep_last_whole(WriteLog& replica) {
   librbd::Image image;
   replica.connection().open_image(image, false, replica.info().id);
   check(image.snap_create(kLastWholeSnapshot), "cannot take a snapshot before the copy");
+  log::info(replica.info().spec.str(),
+            "the other site keeps its last whole state as the snapshot {}", kLastWholeSnapshot);
 }
 
 void drop_last_whole(WriteLog& replica) {

@@ -79,7 +79,11 @@ void Shipper::run(const std::stop_token& stop) {
       copying_ = false;
       set_problem(error.what());
       if (code_of(error) == ESTALE) stream_.lose();
-      if (code_of(error) == kFenced) rados.reset();
+      // A cluster that was built anew never answers a connection to the old one.
+      if (code_of(error) == kFenced || is_unanswered(code_of(error))) {
+        rados.reset();
+        cluster.reset();
+      }
     }
   } while (!stream_.progress().lost && pause_unless_stopped(kShipperRetry, stop));
 }
@@ -123,11 +127,14 @@ LogHeader Shipper::join(WriteLog& replica, const LogState& mine) {
     if (theirs != header.state) replica.set_state(header, theirs);
     return header;
   }
-  // Its image may be torn until then. A member's log may never be applied to its end.
-  if (whole && header.tail != header.head && setup_.members.empty()) {
+  // Its image may be torn until its log is applied. A member's replica may never get to its end.
+  const bool was_active = header.exists() && theirs.role != SiteRole::kStandby;
+  const bool applied = header.tail == header.head;
+  if (was_active ? theirs.role != SiteRole::kDeposed || !applied
+                 : whole && !applied && setup_.members.empty()) {
     fail(EAGAIN, "it has not applied its log; is a monitor leading there?");
   }
-  if (whole) keep_last_whole(replica);
+  if (whole || was_active) keep_last_whole(replica);
   LogState fresh{mine.pair, mine.term, SiteRole::kStandby, mine.epoch};
   fresh.copy = random_id();
   if (header.exists()) {
@@ -149,7 +156,8 @@ void Shipper::poll_members(Members& members, InFlight& polls) {
   for (std::size_t member = 0; member < members.size(); ++member) {
     WriteLog* log = stream_.awaits_member(member) ? members.find(member) : nullptr;
     if (log == nullptr || polls.count() >= kMaxPolls) continue;
-    log->header([this, member, done = polls.add()](int result, const LogHeader& header) {
+    log->header([this, &members, member, done = polls.add()](int result, const LogHeader& header) {
+      if (!header.exists()) members.doubt(member);
       // The head of a promoted log, or of one about to restart, is not of this site's writes.
       if (result == 0 && header.state.role == SiteRole::kStandby && header.state.stream != 0) {
         stream_.on_member_shipped(member, header.head);
@@ -166,6 +174,7 @@ void Shipper::ship(WriteLog& replica, LogHeader header, Members& members,
   percent_ = 0;
   copying_ = !header.state.whole_from;
   if (copying_) copy.emplace(CopyJob{stream_, disk_, local_, replica, header.head, percent_});
+  Mark last_marker = 0;
   std::optional<Position> whole_from;
   std::future<void> dropping;
   InFlight appends(&stream_.for_shipper);
@@ -215,11 +224,19 @@ void Shipper::ship(WriteLog& replica, LogHeader header, Members& members,
         progress.logged - progress.shipped <= kMaxBatchBytes && stream_.is_answering(now)) {
       stream_.set_protection(Protection::kProtected);
     }
-    // It is whole once it has all that earlier replies depended on. It becomes fit for promotion
-    // only when this site has durably begun to wait for it.
-    if (progress.protection != Protection::kProtected) whole_from.reset();
-    if (progress.protection == Protection::kProtected && !whole_from) whole_from = progress.logged;
-    if (copy && copied && whole_from && progress.shipped >= *whole_from &&
+    // It is whole once it has all that earlier replies depended on, which a batch cut now records
+    // for the other members too. It becomes fit for promotion only when this site has durably begun
+    // to wait for it.
+    if (!copy || progress.protection != Protection::kProtected) {
+      last_marker = 0;
+      whole_from.reset();
+    } else if (last_marker == 0) {
+      stream_.end_copy({});
+      last_marker = stream_.progress().accepted;
+    } else if (!whole_from && progress.batched >= last_marker) {
+      whole_from = progress.head;
+    }
+    if (whole_from && progress.shipped >= *whole_from &&
         logger_.stored_state()->protection == Protection::kProtected) {
       LogState whole = header.state;
       whole.whole_from = whole_from;

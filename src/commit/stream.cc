@@ -182,14 +182,22 @@ void Stream::cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency
   // A batch is all or nothing, so it needs only the last write of each byte. A database rewrites
   // the end of its log at every commit.
   WriteSet writes;
+  std::uint64_t taken_bytes = 0;
   for (; mark < through && mark - head_.mark < kMaxWriteBytes; unbatched_.pop_front()) {
     const Write& write = unbatched_.front();
     mark = write.mark;
     writes.add(write);
+    taken_bytes += write.data.length();
     batch->image_bytes = std::max(batch->image_bytes, write.end());  // It may have shrunk since.
   }
   lock.unlock();
   batch->writes = writes.joined();
+  // What is left of a write would keep all its memory, for as long as the replica lags.
+  std::uint64_t kept_bytes = 0;
+  for (const Write& write : batch->writes) kept_bytes += write.data.length();
+  if (2 * kept_bytes < taken_bytes) {
+    for (Write& write : batch->writes) write.data.rebuild();
+  }
   batch->encode();
   lock.lock();
   head_ = {batch->end(), mark};
@@ -267,7 +275,7 @@ void Stream::set_protection(Protection protection) {
 void Stream::review(Clock::time_point now, std::optional<std::chrono::milliseconds> patience) {
   std::unique_lock lock(mutex_);
   if (speculative_) return;
-  if (mode_ == CommitMode::kRemoteAsync && !patience) patience = kSilence;
+  if (mode_ == CommitMode::kRemoteAsync && (!patience || *patience > kSilence)) patience = kSilence;
   if (protection_ == Protection::kProtected && patience && now > replica_moved_ + *patience) {
     protection_ = Protection::kExposed;
     for_logger.raise();

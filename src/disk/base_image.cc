@@ -101,7 +101,7 @@ std::uint64_t BaseImage::current_size_bytes() {
 
 void BaseImage::take_lock(const std::vector<std::string>& fenced) {
   if (!open_) fail(EBADF, "{} is closed", info_.spec.str());
-  if (!info_.has_exclusive_lock) return;
+  if (!info_.has_exclusive_lock()) return;
   const auto holder = lock_holder(connection_, info_);
   if (holder && std::find(fenced.begin(), fenced.end(), holder->address) != fenced.end()) {
     // librbd would break it too, but only after another round with Ceph's monitors.
@@ -128,7 +128,7 @@ void BaseImage::read(std::uint64_t offset, std::uint32_t length, char* target, D
 /// would take the write, and the next holder of the lock would read it as a hole. So the first
 /// write to each object counts only once the header has answered after it.
 Done BaseImage::confirming_object_map(std::uint64_t offset, bool may_remove, Done done) {
-  if (!info_.has_object_map) return done;
+  if (!info_.has_object_map()) return done;
   const std::uint64_t object = info_.geometry.span_of_image(offset, 1).object;
   if (header_changed_.exchange(false)) in_object_map_.clear();  // A snapshot resets the map.
   if (may_remove) in_object_map_.subtract(object);
@@ -177,7 +177,7 @@ void BaseImage::zero(std::uint64_t offset, std::uint32_t length, Done done) {
           });
   };
   const Span span = info_.geometry.span_of_image(offset, length);
-  if (!info_.has_object_map || span.offset == 0) return send();
+  if (!info_.has_object_map() || span.offset == 0) return send();
   // Past an object's end, the OSD changes nothing, yet librbd marks the object as changed since the
   // last snapshot. `rbd object-map check` would then call the map invalid.
   auto size = std::make_shared<std::uint64_t>();

@@ -1,6 +1,7 @@
 // Reaching a Ceph cluster, and naming an image in it.
 #pragma once
 
+#include <cerrno>
 #include <chrono>
 #include <memory>
 #include <mutex>
@@ -30,6 +31,11 @@ struct ImageSpec {
 /// Ceph's own options, as on any Ceph command line: --id, --conf, --cluster, --keyring and so on.
 /// They may hold a secret. Those in CEPH_ARGS apply first.
 using CephArguments = std::vector<std::string>;
+
+/// Whether an errno says that the cluster is out of reach, or does not know this connection.
+inline bool is_unanswered(int code) {
+  return code == ETIMEDOUT || code == EACCES || code == EPERM;
+}
 
 /// A configuration from which to connect. Copies share it, and any thread may use them.
 class Cluster {

@@ -108,6 +108,14 @@ void require_safe_settings(Connection& connection, const ImageInfo& info) {
 
 }  // namespace
 
+bool ImageInfo::has_exclusive_lock() const {
+  return (features & RBD_FEATURE_EXCLUSIVE_LOCK) != 0;
+}
+
+bool ImageInfo::has_object_map() const {
+  return (features & RBD_FEATURE_OBJECT_MAP) != 0;
+}
+
 ImageInfo describe(Connection& connection, const std::string& id) {
   ImageInfo info{.spec = connection.spec(), .id = id.empty() ? id_of(connection) : id};
   librados::ObjectReadOperation operation;
@@ -131,8 +139,6 @@ ImageInfo describe(Connection& connection, const std::string& id) {
   if (order < 12 || order > 25) fail(EBADMSG, "the header of {} is damaged", info.spec.str());
   info.data_pool_id = static_cast<std::int64_t>(data_pool);
   if (info.data_pool_id < 0) info.data_pool_id = connection.pool().get_id();
-  info.has_exclusive_lock = (info.features & RBD_FEATURE_EXCLUSIVE_LOCK) != 0;
-  info.has_object_map = (info.features & RBD_FEATURE_OBJECT_MAP) != 0;
   info.geometry = {1U << order, 1U << order};
   if ((info.features & RBD_FEATURE_STRIPINGV2) == 0) return info;
 

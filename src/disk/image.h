@@ -33,9 +33,9 @@ struct ImageInfo {
   Geometry geometry;
   std::uint64_t size_bytes = 0;
   std::uint64_t features = 0;
-  bool has_exclusive_lock = false;
-  bool has_object_map = false;
 
+  [[nodiscard]] bool has_exclusive_lock() const;
+  [[nodiscard]] bool has_object_map() const;
   [[nodiscard]] std::string header_object() const { return "rbd_header." + id; }
 };
 

@@ -56,7 +56,7 @@ std::uint64_t Superposition::super(bool is_final) {
   if (record.speculation && record.speculation->sealed) {
     fail(EBUSY, "{0} already has a child; first run: rbd collapse {0} --promote|--abort", name);
   }
-  if (!now.has_exclusive_lock) deal_with_stock_watchers(record, is_final);
+  if (!now.has_exclusive_lock()) deal_with_stock_watchers(record, is_final);
 
   // An unsealed speculation is a super that was interrupted.
   const std::uint64_t generation = record.last_generation + (record.speculation ? 0 : 1);

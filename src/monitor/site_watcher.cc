@@ -24,6 +24,11 @@ std::shared_ptr<librados::Rados> OtherCluster::rados() {
   return rados_;
 }
 
+void OtherCluster::give_up_on(const std::shared_ptr<librados::Rados>& silent) {
+  const std::lock_guard lock(mutex_);
+  if (rados_ == silent) rados_.reset();
+}
+
 struct SiteWatcher::Shared {
   const Setup setup;
   std::stop_source stopping;
@@ -34,17 +39,22 @@ struct SiteWatcher::Shared {
   std::string other_problem;
 
   void watch_other(OtherCluster& cluster, const Authority& authority) {
+    std::shared_ptr<librados::Rados> rados;
     std::optional<site::GroupLogs> logs;
     do {
       const auto asked = Clock::now();
       std::string problem;
       try {
-        if (!logs) logs.emplace(cluster.rados(), setup.disks);
+        if (!logs) logs.emplace(rados = cluster.rados(), setup.disks);
         logs->refresh();
         finish_hand_over(*logs, authority);
       } catch (const std::exception& error) {
         if (code_of(error) == EINPROGRESS && Clock::now() < began + kOtherSiteTimeout) continue;
         problem = std::string("the monitor cannot ask the other site: ") + error.what();
+        if (logs && is_unanswered(code_of(error))) {
+          logs.reset();
+          cluster.give_up_on(std::exchange(rados, nullptr));
+        }
       }
       const std::lock_guard lock(mutex);
       other_problem = problem;
@@ -103,10 +113,11 @@ struct SiteWatcher::Shared {
     lock.unlock();
 
     for (std::size_t i = 0; i < fresh.size(); ++i) {
-      auto& [spec, log, header] = logs.members[i];
+      auto& [spec, log, header, superseded] = logs.members[i];
+      superseded = site::is_superseded(fresh[i]);
       if (!logs.members[i].is(commit::SiteRole::kActive)) continue;
       if (header.patience != setup.patience) log->set_patience(setup.patience);
-      if (!site::is_superseded(fresh[i])) continue;
+      if (!superseded) continue;
       // So that it is known even when the other site cannot be asked.
       commit::LogState state = header.state;
       state.role = commit::SiteRole::kDeposed;

@@ -14,6 +14,8 @@ class OtherCluster {
   explicit OtherCluster(CephArguments arguments) : arguments_(std::move(arguments)) {}
   /// Blocks, and throws Error.
   std::shared_ptr<librados::Rados> rados();
+  /// A cluster that was built anew never answers a connection to the old one.
+  void give_up_on(const std::shared_ptr<librados::Rados>& silent);
 
  private:
   const CephArguments arguments_;

@@ -13,6 +13,7 @@ class GroupLogs {
     ImageSpec spec;
     std::optional<commit::WriteLog> log;  ///< Empty while there is no such image.
     commit::LogHeader header;
+    bool superseded = false;  ///< The caller knows of a later term at the other site.
 
     [[nodiscard]] bool is(commit::SiteRole role) const {
       return header.is_paired() && header.state.role == role;

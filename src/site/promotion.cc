@@ -46,6 +46,12 @@ void change_role(GroupLogs& logs, SiteRole from, SiteRole to) {
 /// True once there is nothing left. The site's own shipper may get there first.
 bool ship_rest(GroupLogs::Member& source, GroupLogs::Member& replica) {
   replica.header = replica.log->header();
+  // This record guards the appends, so it must not be one that was meant to fence them.
+  if (!replica.is(SiteRole::kStandby) || replica.header.state.term != source.header.state.term ||
+      replica.header.state.stream != source.header.state.stream) {
+    fail(ECANCELED, "someone else has promoted the replica of {} meanwhile; see: specreds status",
+         replica.spec.str());
+  }
   commit::InFlight appends;
   for (const auto& batch : source.log->read(source.header, replica.header.head)) {
     if (batch.end() > replica.header.tail + commit::kLogBytes) break;
@@ -116,15 +122,19 @@ void take_back(GroupLogs& deposed) {
   deposed.refresh();
   change_role(deposed, SiteRole::kActive, SiteRole::kDeposed);
   for (const auto& member : deposed.members) {
-    if (!member.is(SiteRole::kDeposed)) {
+    // Only an interrupted call of this leaves a standby that no copy has made.
+    const bool taken_back = member.is(SiteRole::kStandby) && member.header.state.copy == 0;
+    if (!member.is(SiteRole::kDeposed) && !taken_back) {
       fail(ENODATA, "{} has been overwritten by a copy since that site was active",
            member.spec.str());
     }
   }
   // They all become standbys first, so that the leader finds a whole group to promote.
   for (auto& member : deposed.members) {
+    if (!member.is(SiteRole::kDeposed)) continue;
     commit::LogState state = member.header.state;
     state.role = SiteRole::kStandby;
+    state.copy = 0;
     state.whole_from = member.header.tail;
     state.stream = random_id();  // It is no prefix of the other site's.
     ++state.term;                // The other site's. The promotion goes past it.

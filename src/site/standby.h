@@ -19,6 +19,8 @@ class Standby {
  private:
   bool open_writers(GroupLogs& logs);
   void apply(GroupLogs& logs);
+  void apply(GroupLogs::Member& member, std::vector<commit::Batch> backlog,
+             commit::Position through);
   void activate(GroupLogs& logs);
 
   Cluster disks_;

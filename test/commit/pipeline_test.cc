@@ -53,13 +53,16 @@ class Logged : public ImageTest {
 TEST_F(Logged, ItReadsItsWritesAcrossTheRingsEndAndClosesAsAPlainImage) {
   auto disk = open_logged();
   scribble(*disk, 150, 20 * kKiB);
-  scribble(*disk, 100, 2 * kMiB);
+  auto log = commit::WriteLog::open(cluster.connect(), spec);
+  for (int round = 0; log.header().head < commit::kLogBytes + 8 * kMiB; ++round) {
+    ASSERT_LT(round, 1000);
+    scribble(*disk, 10, 2 * kMiB);
+  }
   EXPECT_EQ(put(*disk, kImageBytes - 1, "ab"), -EINVAL);
   ASSERT_TRUE(replies(*disk));
-  EXPECT_GT(commit::WriteLog::open(cluster.connect(), spec).header().head, commit::kLogBytes);
   disk->close();
   EXPECT_TRUE(same_bytes(exported(), model));
-  EXPECT_FALSE(commit::WriteLog::open(cluster.connect(), spec).header().exists());
+  EXPECT_FALSE(log.header().exists());
 }
 
 TEST_F(Logged, ASnapshotHasEveryWriteThatCameBefore) {

@@ -128,6 +128,12 @@ TEST_F(StreamRules, ItCarriesOnOnlyIfToldTo) {
   EXPECT_EQ(stream->replication(Clock::now()).state, "unprotected");
 }
 
+TEST_F(StreamRules, RemoteAsyncHasLittlePatienceWhateverItIsTold) {
+  open(CommitMode::kRemoteAsync);
+  stream->review(Clock::now() + 1min, 1h);
+  EXPECT_EQ(stream->replication(Clock::now()).state, "unprotected");
+}
+
 TEST_F(StreamRules, TheBacklogIsKeptForTheReplicaUntilTheLogFills) {
   open(CommitMode::kRemoteAsync);
   for (int i = 0; i < 50; ++i) {

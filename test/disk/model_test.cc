@@ -75,7 +75,7 @@ TEST_P(Model, AgreesAcrossSuperAbortPromoteAndFold) {
   EXPECT_TRUE(leftovers().empty());
   EXPECT_TRUE(same_bytes(exported(), model));
   EXPECT_TRUE(same_bytes(exported("@before"), before));
-  if (control().info().has_exclusive_lock) {
+  if (control().info().has_exclusive_lock()) {
     EXPECT_EQ(shell("rbd object-map check --no-progress " + spec.str()), "");
     EXPECT_EQ(shell("rbd info " + spec.str()).find("invalid"), std::string::npos);
   }

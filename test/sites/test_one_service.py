@@ -8,15 +8,19 @@ import signal
 from lab import sandbox, sites
 from lab.clients import Sqlite, connect
 from lab.load import Ledger
-from lab.nemesis import node_fault
+from lab.nemesis import node_fault, site_destroyed
 from lab.sandbox import ADDRESS, PROJECT, STATE, attempt, run, wait_until
 from lab.services import CONFIG, reload_monitors
 
 PORT, PROBE_PORT = 8080, 28080
 
 
+def times_logged(words):
+    return sum(log.read_text().count(words) for log in STATE.glob("host*/driver.log"))
+
+
 def copies_begun():
-    return sum(log.read_text().count("copying to") for log in STATE.glob("host*/driver.log"))
+    return times_logged("copying to")
 
 
 def test_nothing_passes_a_stopped_or_dead_gate(answers):
@@ -24,6 +28,17 @@ def test_nothing_passes_a_stopped_or_dead_gate(answers):
     address = ADDRESS[before["primary"]]
     assert answers(address, PORT, 60)
     run("specreds", "pause")
+
+    def rules():
+        script = "(iptables-save; ip6tables-save) | grep '^-A.*SPECREDS' || true"
+        return run("sh", "-c", script, on=before["primary"])
+
+    # They survive a firewall's reload.
+    original = rules()
+    assert "NFQUEUE" in original
+    run("sh", "-c", "iptables -t mangle -F && ip6tables -t mangle -F", on=before["primary"])
+    wait_until("the rules to come back", lambda: rules() == original)
+
     # So that the driver does not end the container once its disk is dead.
     [driver] = sandbox.pids(before["primary"], "^specreds volume-driver")
     [server] = sandbox.pids(before["primary"], "serve-device")
@@ -90,6 +105,7 @@ def test_a_host_is_lost_and_then_the_site(answers):
         assert copies_begun() == copies, "the replica went on with the same log"
 
         # The first site lives on, and clients can still reach it.
+        snapshots = times_logged("keeps its last whole state")
         with node_fault("cut", "link"):
             run("specreds", "failover", "sqlite", "--to-site")
             ledger.verify()
@@ -99,6 +115,7 @@ def test_a_host_is_lost_and_then_the_site(answers):
             again = attempt("specreds", "failover", "--to-site")
             assert again.returncode == errno.ENODATA and "second is the active" in again.stderr
         assert sites.settle()["site"] == "second"
+        assert times_logged("keeps its last whole state") > snapshots
         old = f"specreds-sqlite-{moved['serial']}"
         wait_until("the old primary to go", lambda: old not in sandbox.instances(moved["primary"]))
 
@@ -109,3 +126,19 @@ def test_a_host_is_lost_and_then_the_site(answers):
     client.check_integrity()
     assert keys <= client.keys()
     assert run("specreds", "doctor").endswith("Everything works.")
+
+
+def test_a_destroyed_site_is_built_anew():
+    sites.settle()
+    keys = connect().keys()
+    with Ledger() as ledger:
+        with site_destroyed():
+            run("specreds", "failover", "--to-site")
+            ledger.verify()
+        assert sites.settle()["site"] == "second"
+        run("specreds", "switchover", "--to-site")
+        ledger.verify()
+    assert sites.settle()["site"] == "first"
+    client = connect()
+    client.check_integrity()
+    assert keys <= client.keys()

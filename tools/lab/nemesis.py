@@ -2,13 +2,17 @@
 
 import os
 import random
+import re
+import shutil
 import signal
+import uuid
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Callable, Iterator
 
 from . import sandbox
-from .sandbox import HOSTS, MONITORS
+from .sandbox import HOSTS, MONITORS, STATE
+from .sites import SITES
 
 Fault = AbstractContextManager[None]
 
@@ -38,6 +42,19 @@ def killed(node: str, log: str, *start_of_command: str) -> Iterator[None]:
     yield
     sandbox.wait_until(f"the end of {command}", lambda: not sandbox.pids(node, pattern))
     sandbox.spawn(node, log, *command)
+
+
+@contextmanager
+def site_destroyed() -> Iterator[None]:
+    """The active site loses its Ceph for good, and comes back with an empty one."""
+    site = SITES[sandbox.service()["site"]]
+    with node_fault("crash", site.target):
+        yield
+        for disk in (STATE / site.storage).iterdir():
+            if re.fullmatch(r"mon|osd\d", disk.name):
+                shutil.rmtree(disk)
+        conf = STATE / site.ceph_conf
+        conf.write_text(re.sub(r"fsid = .*", f"fsid = {uuid.uuid4()}", conf.read_text()))
 
 
 def _directions(dice: random.Random) -> tuple[str, ...]:
@@ -110,6 +127,7 @@ MEANWHILE_WITH_SITES: dict[str, Maker] = {
 #: The standby site is promoted during one of these. After the last three, the other lives on.
 DISASTERS: dict[str, Callable[[], Fault]] = {
     "crash of the site": lambda: node_fault("crash", "site"),
+    "destruction of the site": site_destroyed,
     "cut of the site": lambda: node_fault("cut", "site"),
     "cut between the sites": lambda: node_fault("cut", "link"),
     "promotion with nothing wrong": nullcontext,

@@ -13,11 +13,12 @@ class Site(NamedTuple):
     hosts: tuple[str, ...]
     monitors: tuple[str, ...]
     storage: str
+    ceph_conf: str
 
 
 SITES = {
-    "first": Site("site1", HOSTS, MONITORS, "storage"),
-    "second": Site("site2", ("host4", "host5"), ("monitor3", "monitor4"), "storage2"),
+    "first": Site("site1", HOSTS, MONITORS, "storage", "ceph.conf"),
+    "second": Site("site2", ("host4", "host5"), ("monitor3", "monitor4"), "storage2", "ceph2.conf"),
 }
 
 

@@ -29,6 +29,11 @@ boot() {
     host?) start_host "$1" ;;
     monitor?) start_monitor "$1" ;;
     storage*)
+      # One that has lost its disks comes back as an empty cluster.
+      if [[ ! -d $state/$1/mon ]]; then
+        start_ceph "$1"
+        return
+      fi
       start_node "$1"
       start_ceph_daemon "$1" mon.a
       for id in $(osds_of "$1"); do start_ceph_daemon "$1" "osd.$id"; done
