@@ -10,6 +10,7 @@
 #include "disk/fence_ledger.h"
 #include "disk/orphans.h"
 #include "disk/superposition.h"
+#include "volume/gate_rules.h"
 #include "volume/plugin.h"
 #include "volume/watchdog.h"
 
@@ -24,6 +25,7 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   const Cluster cluster(ceph, Cluster::kControlTimeout);
   const std::jthread watchdog(
       [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
+  const std::jthread mender(keep_gate_rules);
   const std::jthread pruner([&](const std::stop_token& stop) { keep_unfencing(cluster, stop); });
   // There is nothing to save, and a request that waits for Ceph must not hold up a restart.
   std::thread([&signals] {

@@ -1,12 +1,14 @@
 #include "volume/gate_rules.h"
 
 #include <filesystem>
+#include <map>
 #include <mutex>
 #include <set>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/json.h"
+#include "base/log.h"
 #include "base/process.h"
 #include "base/text.h"
 #include "base/wait.h"
@@ -23,6 +25,7 @@ constexpr const char* kGateDirectory = "/run/specreds/gates";
 struct GateRecord {
   std::uint16_t queue = 0;
   std::string mac_address;
+  std::map<std::string, std::string> rules;  // Of its chain, for each of ip_families().
 
   [[nodiscard]] std::string chain() const { return fmt::format("SPECREDS-{}", queue); }
   [[nodiscard]] std::string jump() const {
@@ -37,27 +40,30 @@ std::filesystem::path gate_record_path(const std::string& volume) {
 
 GateRecord read_gate_record(const std::filesystem::path& path) {
   const Json json = parse_versioned(read_file(path), kGateRecordVersion, path.native());
-  return {json.at("queue"), json.at("mac_address")};
+  return {json.at("queue"), json.at("mac_address"), json.at("rules")};
 }
 
-std::mutex gate_records_mutex;
+/// Held while a gate's record and rules change.
+std::mutex gates_mutex;
 
-GateRecord reserve_queue(const std::string& volume, const std::string& mac_address) {
-  const std::lock_guard lock(gate_records_mutex);
-  std::filesystem::create_directories(kGateDirectory);
-  std::set<unsigned> taken;
+/// By volume.
+std::map<std::string, GateRecord> read_gate_records() {
+  std::map<std::string, GateRecord> records;
+  if (!std::filesystem::exists(kGateDirectory)) return records;
   for (const auto& entry : std::filesystem::directory_iterator(kGateDirectory)) {
-    if (entry.path().extension() == ".json") taken.insert(read_gate_record(entry.path()).queue);
+    if (entry.path().extension() != ".json") continue;
+    records.emplace(entry.path().stem(), read_gate_record(entry.path()));
   }
+  return records;
+}
+
+std::uint16_t free_queue() {
+  std::set<unsigned> taken;
+  for (const auto& entry : read_gate_records()) taken.insert(entry.second.queue);
   if (taken.size() >= kMaxGates) fail(EMFILE, "this host has {} gates already", kMaxGates);
-  GateRecord record{kFirstQueue, mac_address};
-  while (taken.contains(record.queue)) ++record.queue;
-  replace_file(
-      gate_record_path(volume),
-      to_text(
-          {{"version", kGateRecordVersion}, {"queue", record.queue}, {"mac_address", mac_address}}),
-      Durability::kUntilReboot);
-  return record;
+  std::uint16_t queue = kFirstQueue;
+  while (taken.contains(queue)) ++queue;
+  return queue;
 }
 
 std::vector<std::string> ip_families() {
@@ -85,16 +91,57 @@ void require_bridged_traffic_filtered(const std::string& family) {
   }
 }
 
+/// Also takes away the jump to the chain, if there is one.
+void replace_rules(const std::string& family, const GateRecord& record, const std::string& rules) {
+  try {
+    change_rules(family, record, fmt::format("-D {}\n{}", record.jump(), rules));
+  } catch (const Error&) {
+    change_rules(family, record, rules);
+  }
+}
+
+std::string rules_with_jump(const std::string& family, const GateRecord& record) {
+  return fmt::format("{}-I {}\n", record.rules.at(family), record.jump());
+}
+
+bool has_jump(const std::string& family, const GateRecord& record) {
+  try {
+    run({{family, "--wait", "-t", "mangle", "-C", "PREROUTING", "-m", "mac", "--mac-source",
+          record.mac_address, "-j", record.chain()}},
+        kIptablesLimit);
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
+}
+
+/// A flush takes every gate's rules at once, so one gate is looked at in each turn.
+void mend_gates(std::size_t turn) {
+  const std::lock_guard lock(gates_mutex);
+  const auto records = read_gate_records();
+  if (records.empty()) return;
+  const GateRecord& sample =
+      std::next(records.begin(), static_cast<std::ptrdiff_t>(turn % records.size()))->second;
+  for (const std::string& family : ip_families()) {
+    if (has_jump(family, sample)) continue;
+    for (const auto& [volume, record] : records) {
+      replace_rules(family, record, rules_with_jump(family, record));
+      log::error(volume, "its gate's {} rules were gone, and are back; replies may have left early",
+                 family);
+    }
+  }
+}
+
 }  // namespace
 
 std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate) {
-  const GateRecord record = reserve_queue(volume, gate.mac_address);
+  const std::lock_guard lock(gates_mutex);
+  GateRecord record{free_queue(), gate.mac_address};
   for (const std::string& family : ip_families()) {
     require_bridged_traffic_filtered(family);
     // VolumeOptions has checked every value in these.
-    std::string rules;
     auto add = [&](const std::string& rule) {
-      rules += fmt::format("-A {} {}\n", record.chain(), rule);
+      record.rules[family] += fmt::format("-A {} {}\n", record.chain(), rule);
     };
     if (family == "iptables") {
       add(fmt::format("-p tcp -m conntrack --ctdir REPLY --ctorigdstport {} -j RETURN",
@@ -105,24 +152,42 @@ std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate)
       }
     }
     add(fmt::format("-j NFQUEUE --queue-num {}", record.queue));
-    change_rules(family, record, fmt::format("{}-I {}\n", rules, record.jump()));
+  }
+  std::filesystem::create_directories(kGateDirectory);
+  replace_file(gate_record_path(volume),
+               to_text({{"version", kGateRecordVersion},
+                        {"queue", record.queue},
+                        {"mac_address", record.mac_address},
+                        {"rules", record.rules}}),
+               Durability::kUntilReboot);
+  for (const std::string& family : ip_families()) {
+    change_rules(family, record, rules_with_jump(family, record));
   }
   return record.queue;
 }
 
 void remove_gate_rules(const std::string& volume) {
   if (!std::filesystem::exists(gate_record_path(volume))) return;
+  const std::lock_guard lock(gates_mutex);
   const GateRecord record = read_gate_record(gate_record_path(volume));
   for (const std::string& family : ip_families()) {
-    const std::string drop_chain = fmt::format("-X {}\n", record.chain());
+    replace_rules(family, record, fmt::format("-X {}\n", record.chain()));
+  }
+  std::filesystem::remove(gate_record_path(volume));
+}
+
+void keep_gate_rules(const std::stop_token& stop) {
+  std::string last_problem;
+  for (std::size_t turn = 0; pause_unless_stopped(1s, stop); ++turn) {
     try {
-      change_rules(family, record, fmt::format("-D {}\n{}", record.jump(), drop_chain));
-    } catch (const Error&) {
-      change_rules(family, record, drop_chain);  // This works only if there was no jump.
+      mend_gates(turn);
+      last_problem.clear();
+    } catch (const std::exception& error) {
+      if (std::exchange(last_problem, error.what()) != error.what()) {
+        log::error("volume-driver", "cannot put back the rules of a gate: {}", error.what());
+      }
     }
   }
-  const std::lock_guard lock(gate_records_mutex);
-  std::filesystem::remove(gate_record_path(volume));
 }
 
 }  // namespace specreds

@@ -2,6 +2,7 @@
 // the driver, and while no gate listens, they drop.
 #pragma once
 
+#include <stop_token>
 #include <string>
 
 #include "volume/options.h"
@@ -12,5 +13,8 @@ namespace specreds {
 std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate);
 /// May be repeated.
 void remove_gate_rules(const std::string& volume);
+
+/// Until asked to stop, puts back the rules that a firewall's reload has flushed.
+void keep_gate_rules(const std::stop_token& stop);
 
 }  // namespace specreds
