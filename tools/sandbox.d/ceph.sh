@@ -35,6 +35,7 @@ mon data = $dir/mon
 mon cluster log to file = false
 mon allow pool delete = true
 mon data avail crit = 1
+paxos propose interval = ${SPECREDS_SANDBOX_PAXOS_SECONDS:-1}
 auth allow insecure global id reclaim = false
 log to file = true
 log file = $dir/mon.log

@@ -3,7 +3,7 @@
 
 # pack_image NAME PATH...: BusyBox, the example's entrypoint, the paths, and their libraries.
 pack_image() {
-  local name=$1 root=$state/image-root applet
+  local name=$1 root=$state/image-root
   shift
   mkdir -p "$root"/{etc,usr/bin,usr/sbin,usr/lib,usr/lib64,run} && mkdir -m 1777 "$root/tmp"
   ln -s usr/bin usr/sbin usr/lib usr/lib64 "$root"
@@ -13,11 +13,10 @@ pack_image() {
     -exec rm -r {} +
   { find "$root" -type f \( -executable -o -name '*.so' \) -exec ldd {} + 2>/dev/null || true; } |
     awk '/^\t/ { for (i = 1; i <= NF; i++) if ($i ~ /^\//) print $i }' | sort -u |
-    xargs -I{} install -D {} "$root{}"
+    sed 's|^/||' | tar -C / -c --dereference --hard-dereference --files-from=- |
+    tar -C "$root" -x --keep-directory-symlink
   cp /bin/busybox "$root/usr/bin"
-  for applet in $(busybox --list); do
-    [[ -e $root/usr/bin/$applet ]] || ln -s busybox "$root/usr/bin/$applet"
-  done
+  chroot "$root" /usr/bin/busybox --install -s /usr/bin
   printf 'root:x:0:0::/:/bin/sh\n%s:x:999:999::/:/bin/sh\n' "$name" >"$root/etc/passwd"
   printf 'root:x:0:\n%s:x:999:\n' "$name" >"$root/etc/group"
   install "$project/examples/$name/entrypoint" "$root/entrypoint"
