@@ -23,6 +23,15 @@ def copies_begun():
     return times_logged("copying to")
 
 
+def fail_back(ledger, earlier_keys):
+    run("specreds", "switchover", "--to-site")
+    ledger.verify()
+    assert sites.settle()["site"] == "first"
+    client = connect()
+    client.check_integrity()
+    assert earlier_keys <= client.keys()
+
+
 def test_nothing_passes_a_stopped_or_dead_gate(answers):
     before = sites.settle()
     address = ADDRESS[before["primary"]]
@@ -119,12 +128,7 @@ def test_a_host_is_lost_and_then_the_site(answers):
         old = f"specreds-sqlite-{moved['serial']}"
         wait_until("the old primary to go", lambda: old not in sandbox.instances(moved["primary"]))
 
-        run("specreds", "switchover", "--to-site")
-        ledger.verify()
-    assert sites.settle()["site"] == "first"
-    client = connect()
-    client.check_integrity()
-    assert keys <= client.keys()
+        fail_back(ledger, keys)
     assert run("specreds", "doctor").endswith("Everything works.")
 
 
@@ -136,9 +140,4 @@ def test_a_destroyed_site_is_built_anew():
             run("specreds", "failover", "--to-site")
             ledger.verify()
         assert sites.settle()["site"] == "second"
-        run("specreds", "switchover", "--to-site")
-        ledger.verify()
-    assert sites.settle()["site"] == "first"
-    client = connect()
-    client.check_integrity()
-    assert keys <= client.keys()
+        fail_back(ledger, keys)

@@ -1,12 +1,14 @@
 """What each commit mode costs, with the sites 50 ms apart. See docs/benchmarks.md."""
 
 import argparse
+import itertools
 import re
 import statistics
+import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Callable, Sequence
+from typing import Callable, Iterator, Sequence
 
 from . import report, sandbox, sites
 from .clients import connect
@@ -18,6 +20,7 @@ REMOTE = ("remote-pipelined", "remote-sync", "remote-async")
 LOCAL = ("local-pipelined", "local")
 PARTS = ("lock", "throughput", "tiers", "batch", "failover")
 PGBENCH_SECONDS = 15
+WARM_UP_REPORTS = 2
 #: Each is one statement, and so one reply.
 SCRIPTS = {
     "lock": (32, "UPDATE counter SET n = n + 1;"),
@@ -52,8 +55,28 @@ def milliseconds(work: Callable[[], object]) -> float:
     return (time.monotonic() - began) * 1000
 
 
-def postgres(parts: list[str], rounds: int) -> list[Json]:
-    results = []
+def pgbench_rate(*options: str) -> float:
+    """From its reports, since its own time limit would include the making of the connections."""
+    command = ["pgbench", "--no-vacuum", "--time=600", "--progress=1", *options]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as pgbench:
+        reports: list[tuple[float, float]] = []  # Each has its end, and the rate since the last.
+        for line in pgbench.stderr or ():
+            found = re.match(r"progress: ([\d.]+) s, ([\d.]+) tps", line)
+            if not found:
+                pgbench.terminate()
+                raise Failure(f"pgbench says: {line}")
+            reports.append((float(found[1]), float(found[2])))
+            steady = reports[WARM_UP_REPORTS:]
+            if steady and (seconds := steady[-1][0] - steady[0][0]) >= PGBENCH_SECONDS:
+                pgbench.terminate()
+                pairs = itertools.pairwise(steady)
+                return sum((end - start) * rate for (start, _), (end, rate) in pairs) / seconds
+    raise Failure("pgbench ended early")
+
+
+def postgres(parts: list[str], rounds: int) -> Iterator[Json]:
     with Services() as services:
         for mode in REMOTE:
             services.add(f"pg-{mode}", "postgres", mode)
@@ -68,16 +91,15 @@ def postgres(parts: list[str], rounds: int) -> list[Json]:
             script.write_text(statement)
 
             def rate(mode: str) -> float:
-                options = ["--no-vacuum", f"--time={PGBENCH_SECONDS}", f"--client={clients}"]
                 port = services.ports[f"pg-{mode}"]
-                output = run("pgbench", *options, f"--port={port}", f"--file={script}")
-                return float(re.findall(r"tps = ([\d.]+)", output)[0])
+                tps = pgbench_rate(f"--client={clients}", f"--port={port}", f"--file={script}")
+                # So that its backlog does not fall into the next one's turn.
+                run("psql", f"--port={port}", "--command=TRUNCATE event", "--command=CHECKPOINT")
+                return tps
 
             base = "remote-sync" if part == "lock" else "remote-async"
-            results += rows(
-                part, f"{clients} clients", "tps", take_turns(REMOTE, rounds, rate), base
-            )
-    return results
+            samples = take_turns(REMOTE, rounds, rate)
+            yield from rows(part, f"{clients} clients", "tps", samples, base)
 
 
 def round_trip() -> float:
