@@ -7,17 +7,10 @@ from functools import partial
 import pytest
 
 from lab import sandbox, sites
-from lab.clients import Sqlite
 from lab.load import Ledger
 from lab.nemesis import node_fault, partitioned
-from lab.sandbox import ADDRESS, Failure, attempt, run, wait_until
+from lab.sandbox import Failure, attempt, run, wait_until
 from lab.services import CONFIG, reload_monitors
-
-
-def behind_the_gate(services, name):
-    return Sqlite(
-        f"http://{ADDRESS[sandbox.service(name)['primary']]}:{services.ports[name] + 20000}"
-    )
 
 
 def log_of(name, on=None):
@@ -38,7 +31,7 @@ def test_a_group_replies_and_recovers_as_one(services, threads):
     # Only the back's writes cannot leave the site. The members talk, and the client hears nothing.
     with partitioned(hosts[back], ("storage2",), ("output",)):
         write = threads.submit(services.sqlite(front).put, "held", 2)
-        wait_until("the back to have it", lambda: behind_the_gate(services, back).get("held"))
+        wait_until("the back to have it", lambda: services.behind_the_gate(back).get("held"))
         sites.wait_for_replica("waiting", back)
         assert sandbox.service(front)["replication"]["lag_bytes"] == 0 and not write.done()
     write.result(60)
@@ -47,8 +40,8 @@ def test_a_group_replies_and_recovers_as_one(services, threads):
     # Now only the front's cannot. The back's write gets to the other site without its cause.
     before = replica_head(back)
     with partitioned(hosts[front], ("storage2",), ("output",)):
-        threads.submit(behind_the_gate(services, front).put, "effect", 3)
-        wait_until("the back to have it", lambda: behind_the_gate(services, back).get("effect"))
+        threads.submit(services.behind_the_gate(front).put, "effect", 3)
+        wait_until("the back to have it", lambda: services.behind_the_gate(back).get("effect"))
         wait_until("its write to be shipped", lambda: replica_head(back) != before)
         run("specreds", "failover", back, "--to-site")
     for name in (front, back):

@@ -18,6 +18,7 @@ from .services import Services
 
 REMOTE = ("remote-pipelined", "remote-sync", "remote-async")
 LOCAL = ("local-pipelined", "local")
+UNGATED = "the group, unheld"
 PARTS = ("lock", "throughput", "tiers", "batch", "failover")
 PGBENCH_SECONDS = 15
 WARM_UP_REPORTS = 2
@@ -122,10 +123,13 @@ def tiers(rounds: int) -> list[Json]:
         services.start()
 
         def response_time(mode: str) -> float:
-            client = services.sqlite(fronts[mode])
+            if mode == UNGATED:
+                client = services.behind_the_gate(fronts["remote-pipelined"])
+            else:
+                client = services.sqlite(fronts[mode])
             return statistics.median(milliseconds(lambda: client.put("k", n)) for n in range(30))
 
-        samples = take_turns(REMOTE, rounds, response_time)
+        samples = take_turns((*REMOTE, UNGATED), rounds, response_time)
     allowed = [own + round_trip() for own in samples["remote-async"]]
     return rows(
         "three tiers", "one client", "ms", {**samples, "async + RTT": allowed}, "async + RTT"

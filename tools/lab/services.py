@@ -97,6 +97,11 @@ class Services:
     def sqlite(self, name: str) -> Sqlite:
         return Sqlite(f"http://{ADDRESS['control']}:{self.ports[name]}")
 
+    def behind_the_gate(self, name: str) -> Sqlite:
+        """Through the probes' port, whose replies are not held."""
+        address = ADDRESS[sandbox.service(name)["primary"]]
+        return Sqlite(f"http://{address}:{self.ports[name] + 20000}")
+
     def postgres(self, name: str) -> Postgres:
         return Postgres(port=self.ports[name])
 
