@@ -108,8 +108,9 @@ def outage(contender: str, leader: str, standby: str) -> float:
     with _member(scope, leader, settings):
         wait_until("Patroni's leader", lambda: _holds(leader, "SELECT 1 FROM pg_user OFFSET 1"))
         with _member(scope, standby, settings):
-            streaming = "SELECT 1 FROM pg_stat_replication WHERE state = 'streaming'"
-            wait_until("Patroni's standby", lambda: _holds(leader, streaming))
+            # Not the leader's view, in which pg_basebackup streams too.
+            streaming = "SELECT 1 FROM pg_stat_wal_receiver WHERE status = 'streaming'"
+            wait_until("Patroni's standby", lambda: _holds(standby, streaming))
             with Ledger(lambda: Postgres(host=ADDRESS[leader], port=PORT)) as ledger:
                 ledger.wait_for_rows(100)
                 time.sleep(random.uniform(0, settings["loop_wait"]))  # Anywhere in its cycle.
