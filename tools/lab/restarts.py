@@ -1,7 +1,7 @@
 """The contenders that start the service's container on a plain copy of its crashed disk."""
 
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Iterator
 
 import rados
@@ -72,15 +72,15 @@ class CrashedDisk:
             cluster.open_ioctx("rbd") as pool,
         ):
             holder = rbd.Image(silent.open_ioctx("rbd"), NAME)
-            holder.lock_acquire(rbd.RBD_LOCK_MODE_EXCLUSIVE)
-            began = time.time()
-            time.sleep(timeout)  # This is the contender's policy.
-            with rbd.Image(pool, NAME) as image:
-                [owner] = image.lock_get_owners()
-                image.lock_break(owner["mode"], owner["owner"])  # It blocklists first.
-            served = self._serve_from_volume(host)
             try:
-                holder.close()
-            except rbd.Error:
-                pass
+                holder.lock_acquire(rbd.RBD_LOCK_MODE_EXCLUSIVE)
+                began = time.time()
+                time.sleep(timeout)  # This is the contender's policy.
+                with rbd.Image(pool, NAME) as image:
+                    [owner] = image.lock_get_owners()
+                    image.lock_break(owner["mode"], owner["owner"])  # It blocklists first.
+                served = self._serve_from_volume(host)
+            finally:  # An image that outlives its connection hangs Python's exit.
+                with suppress(rbd.Error):
+                    holder.close()
         return served - began
