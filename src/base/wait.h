@@ -14,9 +14,10 @@ using Clock = std::chrono::steady_clock;
 
 /// Polls, quickly at first. False if the condition still fails after `limit`.
 template <class Condition>
-[[nodiscard]] bool wait_until(Clock::duration limit, Condition&& condition) {
+[[nodiscard]] bool wait_until(Clock::duration limit, Condition&& condition,
+                              std::chrono::milliseconds longest_pause = 50ms) {
   const auto deadline = Clock::now() + limit;
-  for (auto pause = 1ms; !condition(); pause = std::min(pause * 2, 50ms)) {
+  for (auto pause = 1ms; !condition(); pause = std::min(pause * 2, longest_pause)) {
     if (Clock::now() >= deadline) return false;
     std::this_thread::sleep_for(pause);
   }

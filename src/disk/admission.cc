@@ -1,6 +1,7 @@
 #include "disk/admission.h"
 
 #include "base/error.h"
+#include "base/wait.h"
 #include "disk/fence.h"
 #include "disk/overlay_names.h"
 
@@ -9,6 +10,9 @@ namespace {
 
 /// Each retry means that another client got in between.
 constexpr int kMaxAttempts = 8;
+/// Longer than a fence may take.
+constexpr auto kSealLimit = 2 * Cluster::kControlTimeout;
+constexpr auto kSealPoll = 10ms;
 
 }  // namespace
 
@@ -38,7 +42,12 @@ std::string claim_parent(Link& link, std::uint64_t session) {
 cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t generation) {
   const std::string image = link.base.info().spec.str();
   for (int attempt = 0; attempt < kMaxAttempts; ++attempt) {
-    const auto speculation = link.tracker.get().speculation;
+    std::optional<cls::Speculation> speculation;
+    auto is_decided = [&] {
+      speculation = link.tracker.get().speculation;
+      return !speculation || speculation->sealed || speculation->generation.number != generation;
+    };
+    (void)wait_until(kSealLimit, is_decided, kSealPoll);
     if (generation != 0 && (!speculation || speculation->generation.number != generation)) {
       fail(ENOENT, "generation {} of {} is not open", generation, image);
     }

@@ -12,8 +12,8 @@ namespace specreds {
 /// writer that it fenced, if any. Throws EBUSY if the parent is alive.
 std::string claim_parent(Link& link, std::uint64_t session);
 
-/// Makes `session` the child of `generation`, or of the open one if that is 0. Returns the
-/// generation as it was before.
+/// Makes `session` the child of `generation` once that is sealed, or of the open one if it is 0.
+/// Returns the generation as it was before. Nothing that was read from the image earlier counts.
 cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t generation);
 
 /// Throws EUCLEAN. Call it once the last writer is fenced.

@@ -31,7 +31,7 @@ struct SnapshotHooks {
 
 struct DiskOptions {
   Role role = Role::kParent;
-  /// For a child: the generation that the caller means, or 0 for whichever is open.
+  /// For a child: the generation to open once it is sealed, or 0 for whichever is open.
   std::uint64_t generation = 0;
   /// If set, opens the image with this id, whatever its name is now.
   std::string image_id;

@@ -48,6 +48,12 @@ void Superposition::refuse_stock_client(const std::string& address) const {
 }
 
 std::uint64_t Superposition::super(bool is_final) {
+  const std::uint64_t generation = begin(is_final);
+  seal(generation);
+  return generation;
+}
+
+std::uint64_t Superposition::begin(bool is_final) {
   const std::string name = info_.spec.str();
   const ImageInfo now = describe(*connection_, info_.id);
   require_supported(*connection_, now);
@@ -72,14 +78,17 @@ std::uint64_t Superposition::super(bool is_final) {
     fail(EBUSY, "another super of {0} has begun; end it with: rbd collapse {0} --abort", name);
   }
   check(begun, "cannot begin a super of {}", name);
+  return generation;
+}
+
+void Superposition::seal(std::uint64_t generation) {
   try {
-    seal(generation);
+    fence_and_seal(generation);
   } catch (const Error& error) {
     if (error.code() == EBUSY || error.code() == EACCES) collapse(generation, false);
     if (error.code() == EALREADY) fail(EBUSY, "{}", error.what());
     throw;
   }
-  return generation;
 }
 
 /// Without a lock, only a watch shows a stock writer, and only if no SpecREDS client could be it.
@@ -94,7 +103,7 @@ void Superposition::deal_with_stock_watchers(const cls::Record& record, bool is_
   }
 }
 
-void Superposition::seal(std::uint64_t generation) {
+void Superposition::fence_and_seal(std::uint64_t generation) {
   Tracker tracker(*connection_, info_);
   auto current = [&] {
     auto speculation = tracker.get().speculation;

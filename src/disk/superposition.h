@@ -35,6 +35,11 @@ class Superposition {
   /// image.
   std::uint64_t super(bool is_final);
 
+  /// The two halves of super(). The second waits for Ceph's monitors, and the child can connect
+  /// meanwhile.
+  std::uint64_t begin(bool is_final);
+  void seal(std::uint64_t generation);
+
   /// One call to the tracker. Promotes only if asked to and the parent is clean. For a generation
   /// that has already collapsed, returns what happened to it.
   Outcome collapse(std::uint64_t generation, bool promote);
@@ -51,7 +56,7 @@ class Superposition {
   bool is_blank();
 
  private:
-  void seal(std::uint64_t generation);
+  void fence_and_seal(std::uint64_t generation);
   void deal_with_stock_watchers(const cls::Record& record, bool is_final);
   [[noreturn]] void refuse_stock_client(const std::string& address) const;
 

@@ -14,9 +14,9 @@ constexpr std::size_t kMaxStrays = 64;
 }  // namespace
 
 const char* name_of(Verb verb) {
-  constexpr std::array kNames{"save",     "inspect", "super", "promote", "abort",
-                              "clean-up", "start",   "stop",  "remove",  "probe",
-                              "cut",      "release", "route", "record"};
+  constexpr std::array kNames{"save",  "inspect",  "super",   "seal",  "promote",
+                              "abort", "clean-up", "start",   "stop",  "remove",
+                              "probe", "cut",      "release", "route", "record"};
   return kNames.at(static_cast<std::size_t>(verb));
 }
 
@@ -55,6 +55,7 @@ void Failover::act_on_disk() {
     if (stage_ == Stage::kSuper && is_saved()) {
       if (Action* super = issue(Verb::kSuper, *backup)) super->is_final = is_final_;
     }
+    if (stage_ == Stage::kSeal) issue(Verb::kSeal, *backup);
     if (stage_ == Stage::kPromote) issue(Verb::kPromote, *backup);
     if (stage_ == Stage::kAbort && backup->generation != 0) issue(Verb::kAbort, *backup);
     return;
@@ -92,13 +93,15 @@ void Failover::act_on_route() {
 void Failover::act_on_containers() {
   const auto& primary = placement_.primary;
   if (primary && primary_.started) issue(Verb::kProbe, *primary);
-  const bool racing = placement_.backup && stage_ == Stage::kRace;
+  const bool racing = placement_.backup && (stage_ == Stage::kSeal || stage_ == Stage::kRace);
   if (racing && backup_.started) issue(Verb::kProbe, *placement_.backup);
 
   // The next leader must know of every instance that starts, and want none that is removed.
   if (!is_saved()) return;
   if (primary && !primary_.started && primary_.start_error.empty()) issue(Verb::kStart, *primary);
-  if (racing && !backup_.started) issue(Verb::kStart, *placement_.backup);
+  if (racing && !backup_.started && backup_.start_error.empty()) {
+    issue(Verb::kStart, *placement_.backup);
+  }
   if (primary && request_ && request_->command == Command::kSwitchover && !request_->stopped) {
     issue(Verb::kStop, *primary);
   }
@@ -123,6 +126,7 @@ Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
       return {Track::kSave, 0};
     case Verb::kInspect:
     case Verb::kSuper:
+    case Verb::kSeal:
     case Verb::kPromote:
     case Verb::kAbort:
       return {Track::kDisk, 0};

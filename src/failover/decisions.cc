@@ -75,7 +75,7 @@ std::string Failover::primary_failure() const {
 void Failover::steer_speculation() {
   const Instance& backup = *placement_.backup;
   const bool in_flight = lanes_[lane_of(Verb::kSuper, 0)].busy;
-  if (stage_ == Stage::kSuper || stage_ == Stage::kRace) {
+  if (stage_ <= Stage::kRace) {
     if (placement_.paused || duty_ == Duty::kStandby) {
       abort_speculation("aborted", placement_.paused ? "paused" : "the other site was promoted");
     } else if (placement_.primary && !is_final_ && primary_failure().empty()) {
@@ -83,6 +83,8 @@ void Failover::steer_speculation() {
       abort_speculation("false_alarm", episode_->cause);
     }
   }
+  if (stage_ == Stage::kSeal && disk_ && disk_->dirty) abort_as_dirty();
+  // Not before the seal's result: if that fails, so does the start, through no fault of its host.
   if (stage_ == Stage::kRace) {
     std::string trouble = backup_.start_error;
     if (backup_.ended) trouble = "its container ended";

@@ -94,7 +94,7 @@ void Failover::on_disk(const Result& result) {
   const Action& action = result.action;
   const bool about_backup = health_of(action.instance.serial) == &backup_;
   if (!result.ok) {
-    if (action.verb == Verb::kSuper && about_backup) {
+    if ((action.verb == Verb::kSuper || action.verb == Verb::kSeal) && about_backup) {
       abort_speculation("aborted", result.message);
       failed_starts_.hit(now_);
       quiet_until_ = now_ + failed_starts_.delay(now_);
@@ -105,8 +105,10 @@ void Failover::on_disk(const Result& result) {
   disk_asked_ = action.issued;
   if (about_backup && action.verb == Verb::kSuper) {
     placement_.backup->generation = result.generation;
-    if (stage_ == Stage::kSuper) stage_ = Stage::kRace;
-    episode_->disk_ready = now_;
+    if (stage_ == Stage::kSuper) stage_ = Stage::kSeal;
+  } else if (about_backup && action.verb == Verb::kSeal) {
+    if (stage_ == Stage::kSeal) stage_ = Stage::kRace;
+    episode_->disk_ready = backup_.started.value_or(now_);
   } else if (about_backup && action.verb != Verb::kInspect) {
     on_collapsed(result.promoted);
   }

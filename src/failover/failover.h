@@ -4,13 +4,13 @@
 //   place_parent -> starting -> answers ---------------------------.
 //        ^                                                         v
 //        |  the container ended                           Cut -> Release -> Route
-//        '---------------------- healthy <-------------------------'   ^
-//                                 |  ^                                 |
-//                    missed probe |  | the primary answers             | promoted
-//                                 v  |                                 |
-//                                failing -> Super -> race -> Promote --'
-//                                    ^                |         |
-//                                    '---- Abort <----+---------' dirty
+//        '-------------- healthy <---------------------------------'   ^
+//                         |  ^                                         |
+//            missed probe |  | the primary answers                     | promoted
+//                         v  |                                         |
+//                        failing -> Super -> Seal -> race -> Promote --'
+//                            ^                        |         |
+//                            '-------- Abort <--------+---------' dirty
 //
 // Events only update what is known (events.cc). advance() then compares that with what should be:
 // it decides (decisions.cc), and issues each action that is due and not under way (actions.cc). So
@@ -49,7 +49,7 @@ class Failover {
   [[nodiscard]] const Placement& placement() const { return placement_; }
 
  private:
-  enum class Stage { kSuper, kRace, kPromote, kAbort };
+  enum class Stage { kSuper, kSeal, kRace, kPromote, kAbort };
   enum class Exposure { kNone, kCut, kReleased, kRouted };
   /// Each lane has at most one action under way, so its results come in order.
   enum class Track { kSave, kDisk, kCleanUp, kRoute, kContainer, kProbe };

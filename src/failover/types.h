@@ -81,8 +81,9 @@ struct Episode {
 
 enum class Verb {
   kSave,     ///< The placement.
-  kInspect,  ///< The disk. This and the next four answer with a DiskView.
-  kSuper,
+  kInspect,  ///< The disk. This and the next five answer with a DiskView.
+  kSuper,    ///< Only begins it. The backup starts during kSeal, and its mount waits for that.
+  kSeal,
   kPromote,
   kAbort,
   kCleanUp,

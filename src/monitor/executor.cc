@@ -102,7 +102,8 @@ void Executor::use_disk(failover::Result& result) {
   const failover::Action& action = result.action;
   const auto image = disk();
   try {
-    if (action.verb == Verb::kSuper) result.generation = image->super(action.is_final);
+    if (action.verb == Verb::kSuper) result.generation = image->begin(action.is_final);
+    if (action.verb == Verb::kSeal) image->seal(action.instance.generation);
     if (action.verb == Verb::kCleanUp) image->clean_up();
     if (action.verb == Verb::kPromote || action.verb == Verb::kAbort) {
       result.promoted = collapse(*image, action.instance.generation, action.verb == Verb::kPromote);

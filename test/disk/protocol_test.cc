@@ -45,6 +45,37 @@ TEST_F(Protocol, AWriteThatRacesAPromotionEndsInExactlyOneWinner) {
   EXPECT_GE(wins[1], 2) << "the child should win some";
 }
 
+TEST_F(Protocol, AChildThatOpensBeforeTheSealWaitsAndSeesEveryWrite) {
+  auto open_early = [&](std::uint64_t generation) {
+    Connection observer(cluster.connect(), spec);
+    const auto watchers = watchers_of(observer, control().info());
+    auto child = std::async(std::launch::async, [this, generation] {
+      return std::make_unique<Disk>(cluster, spec,
+                                    DiskOptions{.role = Role::kChild, .generation = generation});
+    });
+    EXPECT_TRUE(wait_until(
+        60s, [&] { return watchers_of(observer, control().info()).size() > watchers.size(); }));
+    return child;
+  };
+  const auto parent = open();
+  ASSERT_EQ(write(*parent, 0, "early"), 0);
+
+  std::uint64_t generation = control().begin(false);
+  EXPECT_TRUE(fails_with(EINPROGRESS, "not complete", [&] { open(Role::kChild); }));
+  auto aborted = open_early(generation);
+  control().collapse(generation, false);
+  EXPECT_TRUE(fails_with(ENOENT, "is not open", [&] { aborted.get(); }));
+
+  generation = control().begin(false);
+  auto opening = open_early(generation);
+  // To an object that did not exist when the child opened the image.
+  ASSERT_EQ(write(*parent, 32 * kMiB, "late"), 0);
+  control().seal(generation);
+  const auto child = opening.get();
+  EXPECT_EQ(read(*child, 32 * kMiB, 4), "late");
+  EXPECT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+}
+
 TEST_F(Protocol, ABusyParentRidesThroughSupersWithNoError) {
   const auto parent = open();
   std::string model(2 * kMiB, '\0');

@@ -15,14 +15,15 @@ class Script : public testing::Test, private Hosts {
  protected:
   void SetUp() override { ASSERT_EQ(run_for(1s), "start a, cut a, route a"); }
 
-  /// The transcript, without probes, saves, inspections and routine checks of the route.
+  /// The transcript, without probes, saves, seals, inspections and routine checks of the route.
   std::string run_for(Duration length) {
     std::string transcript;
     for (const Time end = now + length; now < end; now += 10ms) {
       for (const Action& action : machine.advance(now)) {
         const bool routine =
             action.verb == Verb::kProbe || action.verb == Verb::kSave ||
-            action.verb == Verb::kInspect || action.verb == Verb::kRecord ||
+            action.verb == Verb::kSeal || action.verb == Verb::kInspect ||
+            action.verb == Verb::kRecord ||
             (action.verb == Verb::kRoute &&
              std::exchange(routed, action.instance.serial) == action.instance.serial);
         if (!routine) {
@@ -30,7 +31,13 @@ class Script : public testing::Test, private Hosts {
                                     action.is_final ? "final " : "", name_of(action.verb),
                                     action.instance.host);
         }
-        if (action.verb != Verb::kRecord) machine.on_result(now, perform(action));
+        if (action.verb == Verb::kSeal && seals_hang) {
+          hung_seal = action;
+        } else if (action.verb == Verb::kRecord) {
+          last_cause = action.episode->cause;
+        } else {
+          machine.on_result(now, perform(action));
+        }
       }
     }
     return transcript;
@@ -65,6 +72,9 @@ class Script : public testing::Test, private Hosts {
   std::vector<const char*> hosts{"a", "b"};
   std::set<std::string> cannot_start;
   bool primary_writes = false;
+  bool seals_hang = false;
+  Action hung_seal;
+  std::string last_cause;
   DiskView disk{.has_parent = true};
   std::uint64_t routed = 0;
   Failover machine{{}, {}, *this, now};
@@ -77,6 +87,24 @@ TEST_F(Script, TheFirstMissStartsABackupWhichIsLeftToFinish) {
   answering = {"b"};
   EXPECT_EQ(run_for(1s), "promote b, cut b, release b, route b, remove a");
   EXPECT_EQ(machine.status().state, "healthy");
+}
+
+TEST_F(Script, ABackupStartsDuringTheFenceAndIsPromotedOnlyAfterIt) {
+  seals_hang = true;
+  answering = {"b"};
+  EXPECT_EQ(run_for(10s), "super b, start b");
+  machine.on_result(now, perform(hung_seal));
+  EXPECT_EQ(run_for(1s), "promote b, cut b, release b, route b, remove a");
+}
+
+TEST_F(Script, AFenceThatFailsIsNotBlamedOnTheBackupsHost) {
+  seals_hang = true;
+  answering = {};
+  cannot_start = {"b"};
+  EXPECT_EQ(run_for(10s), "super b, start b");
+  machine.on_result(now, {hung_seal, false, "may not blocklist"});
+  EXPECT_EQ(run_for(10s), "abort b, remove b, super b, start b");
+  EXPECT_EQ(last_cause, "may not blocklist");
 }
 
 TEST_F(Script, RepeatedFalseAlarmsBackOffAndAreForgotten) {

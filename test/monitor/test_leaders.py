@@ -19,7 +19,8 @@ def test_the_leader_dies_at_each_step_of_one_failover(deployment):
     before = deployment.start({**FAULTS, "FAULT_KILL_AT_LOG": "super for"})
     with Ledger(deployment.client) as ledger:
         deployment.docker(before, "pause")
-        for number, step in enumerate(["start for", "promote for", "cut for", "release for", None]):
+        steps = ["seal for", "start for", "promote for", "cut for", "release for", None]
+        for number, step in enumerate(steps):
             assert list(deployment.monitors.values())[-1].wait(120) == -signal.SIGKILL
             deployment.start_monitor(
                 f"next{number}", step and {**FAULTS, "FAULT_KILL_AT_LOG": step}

@@ -173,10 +173,18 @@ class Schedule {
   }
 
   void arrive(Leader& leader, const Action& action, bool on_docker, bool lost) {
+    if (action.verb == Verb::kStart && world_.is_unsealed(action.instance.generation) &&
+        world_.now < action.issued + kTimeout) {
+      ++pending_faults_;
+      return at(world_.now + up_to(100ms), [=, this, &leader] {  // The child waits for the seal.
+        --pending_faults_;
+        arrive(leader, action, on_docker, lost);
+      });
+    }
     Result result{action, false, "fenced"};
     if (leader.fenced) ++counters_["requests of a stale leader"];
     if (!leader.fenced || on_docker || action.verb == Verb::kProbe) {
-      result = world_.perform(action, lost ? 1 + static_cast<int>(below(3)) : 3, up_to(2s));
+      result = world_.perform(action, lost && chance(50), up_to(2s));
     }
     if (action.verb != Verb::kProbe || !result.ok) {
       note("{}{} {} on {}: {}{}", leader.fenced ? "stale " : "", name_of(action.verb),

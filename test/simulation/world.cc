@@ -28,19 +28,27 @@ void World::fence(const std::string& address) {
   if (sabotage_ != Sabotage::kNoFence) blocklist_.insert(address);
 }
 
-bool World::super(const failover::Action& action, int steps, failover::Result& result) {
+bool World::begin(const failover::Action& action, failover::Result& result) {
   const auto& speculation = header_.record.speculation;
   if (speculation && speculation->sealed) return false;
   result.generation = header_.record.last_generation + (speculation ? 0 : 1);
-  if (send(cls::Begin{{}, result.generation, 1, action.is_final}) < 0 || steps < 2) return false;
-  fence(speculation->fence_address);
-  return steps > 2 &&
-         send(cls::Seal{{},
-                        result.generation,
-                        speculation->dirty ? std::nullopt : std::optional<std::string>("")}) == 0;
+  return send(cls::Begin{{}, result.generation, 1, action.is_final}) >= 0;
 }
 
-failover::Result World::perform(const failover::Action& action, int steps, Duration recovery) {
+bool World::seal(std::uint64_t generation, bool cut_short) {
+  const auto& speculation = header_.record.speculation;
+  if (!is_unsealed(generation)) return false;
+  fence(speculation->fence_address);
+  const auto lock = speculation->dirty ? std::nullopt : std::optional<std::string>("");
+  return !cut_short && send(cls::Seal{{}, generation, lock}) == 0;
+}
+
+bool World::is_unsealed(std::uint64_t generation) const {
+  const auto& speculation = header_.record.speculation;
+  return speculation && speculation->generation.number == generation && !speculation->sealed;
+}
+
+failover::Result World::perform(const failover::Action& action, bool cut_short, Duration recovery) {
   failover::Result result{action, true};
   const cls::Record& record = header_.record;
   switch (action.verb) {
@@ -48,7 +56,10 @@ failover::Result World::perform(const failover::Action& action, int steps, Durat
       saved = *action.placement;
       break;
     case Verb::kSuper:
-      result.ok = super(action, steps, result);
+      result.ok = begin(action, result);
+      break;
+    case Verb::kSeal:
+      result.ok = seal(action.instance.generation, cut_short);
       break;
     case Verb::kPromote:
     case Verb::kAbort: {

@@ -49,9 +49,10 @@ class World {
  public:
   World(Sabotage sabotage, Counters& counters) : sabotage_(sabotage), counters_(counters) {}
 
-  /// `steps` limits how far a super gets. The result's `ok` is false if it failed or got no
-  /// further.
-  failover::Result perform(const failover::Action& action, int steps, failover::Duration recovery);
+  /// A seal that is `cut_short` ends after its fence.
+  failover::Result perform(const failover::Action& action, bool cut_short,
+                           failover::Duration recovery);
+  [[nodiscard]] bool is_unsealed(std::uint64_t generation) const;
   [[nodiscard]] failover::HostReport survey(const std::string& name) const;
 
   /// One client's request, on a new connection or one that it kept. True if it was answered.
@@ -73,7 +74,8 @@ class World {
  private:
   int send(const auto& request);
   void fence(const std::string& address);
-  bool super(const failover::Action& action, int steps, failover::Result& result);
+  bool begin(const failover::Action& action, failover::Result& result);
+  bool seal(std::uint64_t generation, bool cut_short);
   bool start(Host& host, const failover::Instance& instance, failover::Duration recovery);
   bool open_parent(Container& container);
   bool attach(Container& container, bool must_write);
