@@ -91,7 +91,7 @@ def _member(scope: str, host: str, settings: Json) -> Iterator[None]:
         return not pids
 
     wait_until("Patroni to end", none_left)
-    run("rm", "-r", "/run/patroni", on=host)
+    run("rm", "-rf", "/run/patroni", on=host)
 
 
 def _holds(host: str, query: str) -> bool:
