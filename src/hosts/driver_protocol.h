@@ -1,16 +1,29 @@
-// How a monitor talks to a volume driver. It has only Docker's API, so the driver answers for two
-// kinds of volume that are not disks, and that it never lists.
+// How a monitor talks to a volume driver. It has only Docker's API, so the driver answers for three
+// kinds of volume that are not disks, and that it never lists. Drivers and monitors of different
+// releases meet during an upgrade, so members may be added here, and none may be required.
 #pragma once
 
 #include <string_view>
 
 namespace specreds {
 
-/// Inspecting it gives Status.volumes: for each volume, "held", and while it is mapped, "phase",
-/// "stalled_ms" and "replication".
+/// Inspecting it gives:
+/// - Status.volumes: for each volume, "held"; while it is mapped, "phase", "stalled_ms", "idle_ms"
+///   (since its last request) and "replication"; and once it has been mounted, "space", which keeps
+///   its last value after the unmount.
+/// - Status.host: "addresses", the host's own IPv4 ones; and "cannot_mount", "cannot_hold" and
+///   "cannot_gate", each of which says what the host lacks and how to add it, or is empty.
 inline constexpr const char* kStatusVolume = "specreds.status";
 
 /// VOLUME.hold exists while that volume's container is held. Removing it releases the container.
 inline constexpr std::string_view kHoldSuffix = ".hold";
+
+/// Inspecting VOLUME.outside looks for files that the container called VOLUME has written anywhere
+/// but on its disk. The container need not run, and the disk is never mounted for this. It gives:
+/// - Status.layer: the directories, as the container names them, with such files in its own layer.
+/// - Status.volumes: the same, for its other volumes.
+/// - Status.disk_is_empty: true if the disk is mounted and has no file.
+/// - Status.error, in place of those, if it could not look. Docker would drop an error's text.
+inline constexpr std::string_view kOutsideSuffix = ".outside";
 
 }  // namespace specreds

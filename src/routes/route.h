@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "base/clients.h"
 #include "net/socket.h"
 
 namespace specreds {
@@ -45,6 +46,10 @@ class Route {
   /// Returns once clients reach `primary`, and changes nothing if they already do. The result is a
   /// complaint if only some of them do.
   virtual std::string point(const Endpoint& primary) = 0;
+  /// How clients of `primary` have fared since the last call, if that was a moment ago, or else
+  /// during this one. It takes under a second unless the route hangs, and disturbs no client. It
+  /// alone may overlap the other calls.
+  virtual Clients observe(const Endpoint& /*primary*/) { return Clients::kUnknown; }
   /// Whether the route could be changed, without changing it.
   virtual void check() = 0;
   /// How often point() is worth repeating.

@@ -1,0 +1,14 @@
+// How a primary's clients fare, as its route sees them: a second opinion on a missed probe.
+#pragma once
+
+namespace specreds {
+
+enum class Clients {
+  kUnknown,  ///< The route cannot tell.
+  kCutOff,   ///< The route cannot open a connection to the primary.
+  kIdle,     ///< It can, and no client has asked for anything.
+  kIgnored,  ///< It can, and clients have asked, but none has had a reply.
+  kServed,   ///< It can, and replies have gone to clients.
+};
+
+}  // namespace specreds
