@@ -19,6 +19,9 @@ add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/mo
                           disk/protocol_test.cc commit/pipeline_test.cc site/promotion_test.cc)
 target_link_libraries(ceph_tests PRIVATE specreds_site GTest::gtest_main)
 
+add_executable(drive_route routes/drive_route.cc)
+target_link_libraries(drive_route PRIVATE specreds_routes)
+
 add_library(faults MODULE support/faults.cc)
 target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
 set_target_properties(faults PROPERTIES CXX_VISIBILITY_PRESET default
@@ -50,6 +53,7 @@ endfunction()
 set(pytest /usr/bin/python3 -m pytest)
 add_suite(unit BESIDE $<TARGET_FILE:unit_tests>)
 add_suite(config BESIDE ${pytest} cli)
+add_suite(routes BESIDE ${pytest} routes)
 add_suite(simulation BESIDE $<TARGET_FILE:simulate> 50000)
 add_suite(model BESIDE model/check.sh)
 add_suite(fuzz BESIDE fuzz/run class 10)

@@ -175,6 +175,13 @@ int doctor(const std::string& config_path) {
   Report report;
   std::vector<HostConfig> hosts = config.hosts;
   const auto ec2 = config.ec2 ? std::make_shared<Ec2>(*config.ec2) : nullptr;
+  if (ec2) {
+    report.check("AWS credentials", "see docs/ec2.md", [&] {
+      if (const std::string warning = ec2->check_credentials(); !warning.empty())
+        report.warn("AWS credentials", warning, "see docs/ec2.md");
+      return "found";
+    });
+  }
   if (ec2 && !config.ec2->pool_tag_key.empty()) {
     report.check("EC2 pool", "check [ec2], the credentials, and the IAM policy in docs/ec2.md",
                  [&] {
@@ -194,7 +201,15 @@ int doctor(const std::string& config_path) {
   for (const ServiceConfig& service : config.services) {
     report.check("route of " + service.name,
                  "set it up as in docs/routes.md, and check [service.route]", [&] {
-                   make_route(service.route, ec2, [] {})->check();
+                   std::vector<Endpoint> endpoints;
+                   for (const HostConfig& host : hosts) {
+                     if (host.has_labels(service.host_labels) &&
+                         (host.site == Site::kFirst || is_remote(service.commit)))
+                       endpoints.push_back({.host = host.name, .ec2_instance = host.ec2_instance});
+                   }
+                   const auto route = make_route(service.route, ec2, [] {});
+                   for (const std::string& warning : route->check(endpoints))
+                     report.warn("route of " + service.name, warning, "see docs/routes.md");
                    return "answers";
                  });
     const auto eligible = std::count_if(hosts.begin(), hosts.end(), [&](const auto& host) {

@@ -26,9 +26,17 @@ std::optional<Credentials> if_complete(Credentials credentials) {
   return credentials;
 }
 
+std::optional<Credentials> from_variables() {
+  return if_complete({environment("AWS_ACCESS_KEY_ID"), environment("AWS_SECRET_ACCESS_KEY"),
+                      environment("AWS_SESSION_TOKEN")});
+}
+
+std::string shared_file() {
+  return environment("AWS_SHARED_CREDENTIALS_FILE", environment("HOME") + "/.aws/credentials");
+}
+
 std::optional<Credentials> from_shared_file() {
-  const std::string path =
-      environment("AWS_SHARED_CREDENTIALS_FILE", environment("HOME") + "/.aws/credentials");
+  const std::string path = shared_file();
   if (std::error_code unreadable; !std::filesystem::exists(path, unreadable)) return std::nullopt;
   const std::string wanted = "[" + environment("AWS_PROFILE", "default") + "]";
   Credentials found;
@@ -80,13 +88,25 @@ Credentials from_instance_role(const std::string& endpoint) {
       fetch("GET", roles + url_encode(trim(fetch("GET", roles, {token}))), {token}));
 }
 
+/// Whether a file of variables for systemd leads to credentials.
+bool names_credentials(const std::string& path) {
+  if (std::error_code unreadable; !std::filesystem::exists(path, unreadable)) return false;
+  for (const std::string& line : split(read_file(path), "\r\n")) {
+    const std::string_view name = trim(std::string_view(line).substr(0, line.find('=')));
+    if (name == "HOME" || name == "AWS_SHARED_CREDENTIALS_FILE" || name == "AWS_ACCESS_KEY_ID" ||
+        name.starts_with("AWS_CONTAINER_CREDENTIALS_")) {
+      return true;
+    }
+  }
+  return false;
+}
+
 }  // namespace
 
 Credentials CredentialSource::get() {
   const std::lock_guard lock(mutex_);
   if (Clock::now() < fresh_until_) return cached_;
-  auto found = if_complete({environment("AWS_ACCESS_KEY_ID"), environment("AWS_SECRET_ACCESS_KEY"),
-                            environment("AWS_SESSION_TOKEN")});
+  auto found = from_variables();
   if (!found) found = from_shared_file();
   const char* source = "the container's endpoint";
   try {
@@ -100,6 +120,26 @@ Credentials CredentialSource::get() {
   cached_ = *found;
   fresh_until_ = Clock::now() + kRefreshAfter;
   return cached_;
+}
+
+std::string CredentialSource::check_for_unit(const std::string& unit_environment) {
+  get();
+  const bool under_home = !from_variables() && !environment("HOME").empty() &&
+                          environment("AWS_SHARED_CREDENTIALS_FILE").empty() && from_shared_file();
+  if (!under_home || names_credentials(unit_environment)) return "";
+  const std::string fix =
+      fmt::format("add AWS_SHARED_CREDENTIALS_FILE={} to {}", shared_file(), unit_environment);
+  try {
+    from_instance_role(metadata_endpoint_);
+  } catch (const std::exception&) {
+    fail(EACCES,
+         "the only AWS credentials are under $HOME, which the monitor's systemd unit does "
+         "not have; {}",
+         fix);
+  }
+  return "the monitor's systemd unit has no $HOME, so it uses the instance's role and not the "
+         "credentials that were checked; to use those, " +
+         fix;
 }
 
 void CredentialSource::forget() {

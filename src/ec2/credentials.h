@@ -25,6 +25,9 @@ class CredentialSource {
   Credentials get();
   /// AWS has refused them.
   void forget();
+  /// The monitor's systemd unit has no HOME, and only the variables in `unit_environment`. Throws
+  /// if it would find no credentials. The result is a warning if it would find other ones.
+  std::string check_for_unit(const std::string& unit_environment = "/etc/default/specreds");
 
  private:
   std::string metadata_endpoint_;

@@ -97,7 +97,15 @@ Ec2Interface Ec2::primary_interface(const std::string& instance) {
                                          {"Filter.2.Value.1", "0"}});
   const auto item = document.document_element().child("networkInterfaceSet").child("item");
   if (!item) fail(ENOENT, "EC2 knows no network interface of instance '{}'", instance);
-  return {item.child_value("networkInterfaceId"), item.child_value("vpcId")};
+  return {item.child_value("networkInterfaceId"), item.child_value("vpcId"),
+          item.child_value("subnetId")};
+}
+
+std::string Ec2::block_of_subnet(const std::string& subnet) {
+  const auto document = call("DescribeSubnets", {{"SubnetId.1", subnet}});
+  const auto item = document.document_element().child("subnetSet").child("item");
+  if (!item) fail(ENOENT, "EC2 knows no subnet '{}'", subnet);
+  return item.child_value("cidrBlock");
 }
 
 Ec2Holder Ec2::holder_of_elastic_ip(const std::string& allocation) {
@@ -113,7 +121,8 @@ Ec2Holder Ec2::holder_of_private_address(const std::string& address, const std::
                                          {"Filter.2.Name", "vpc-id"},
                                          {"Filter.2.Value.1", vpc}});
   const auto item = document.document_element().child("networkInterfaceSet").child("item");
-  return {item.child_value("networkInterfaceId")};
+  return {.interface = item.child_value("networkInterfaceId"),
+          .is_primary_address = address == item.child_value("privateIpAddress")};
 }
 
 void Ec2::disassociate_elastic_ip(const std::string& association, const Guard& guard) {

@@ -36,12 +36,14 @@ struct Ec2Instance {
 struct Ec2Interface {
   std::string id;
   std::string vpc;
+  std::string subnet;
 };
 
 /// Who has an address. Both are empty if nobody does.
 struct Ec2Holder {
   std::string interface;
-  std::string association;  ///< Of an Elastic IP. It is new for every move.
+  std::string association;          ///< Of an Elastic IP. It is new for every move.
+  bool is_primary_address = false;  ///< EC2 never takes such a one from its interface.
 };
 
 /// The calls block, back off while throttled, and throw Error. Any thread may make them.
@@ -52,11 +54,16 @@ class Ec2 {
 
   explicit Ec2(Ec2Config config);
   [[nodiscard]] const Ec2Config& config() const { return config_; }
+  /// Throws if the monitor's systemd unit would not find the credentials that this process finds.
+  /// The result is a warning if it may not.
+  std::string check_credentials() { return credentials_.check_for_unit(); }
 
   std::vector<Ec2Instance> pool_instances();
   void start_instance(const std::string& id, const Guard& guard);
 
   Ec2Interface primary_interface(const std::string& instance);
+  /// Its IPv4 addresses, such as 10.0.0.0/24.
+  std::string block_of_subnet(const std::string& subnet);
   Ec2Holder holder_of_elastic_ip(const std::string& allocation);
   Ec2Holder holder_of_private_address(const std::string& address, const std::string& vpc);
 

@@ -15,8 +15,6 @@
 namespace specreds {
 namespace {
 
-constexpr std::size_t kMaxReceiveBytes = 16U << 20;
-
 struct NativeAddress {
   sockaddr_storage storage{};
   socklen_t length = 0;
@@ -71,9 +69,13 @@ SocketAddress SocketAddress::parse(std::string_view text) {
 }
 
 std::string SocketAddress::str() const {
-  if (address.starts_with('/')) return address;
+  if (is_unix()) return address;
   return address.find(':') == std::string::npos ? fmt::format("{}:{}", address, port)
                                                 : fmt::format("[{}]:{}", address, port);
+}
+
+bool SocketAddress::is_local() const {
+  return is_unix() || is_loopback(address) || address == "0.0.0.0" || address == "::";
 }
 
 bool is_ip_address(const std::string& text) {
@@ -82,6 +84,20 @@ bool is_ip_address(const std::string& text) {
 
 bool is_loopback(const std::string& address) {
   return is_ip_address(address) && (address.starts_with("127.") || address == "::1");
+}
+
+bool is_in_block(const std::string& address, const std::string& block) {
+  const auto slash = block.find('/');
+  in_addr member{};
+  in_addr base{};
+  unsigned bits = 0;
+  if (slash == std::string::npos || inet_pton(AF_INET, address.c_str(), &member) != 1 ||
+      inet_pton(AF_INET, block.substr(0, slash).c_str(), &base) != 1 ||
+      std::from_chars(&block[slash + 1], block.data() + block.size(), bits).ec != std::errc() ||
+      bits > 32) {
+    return false;
+  }
+  return std::uint64_t{ntohl(member.s_addr ^ base.s_addr)} >> (32 - bits) == 0;
 }
 
 std::string source_address_towards(const std::string& address) {
@@ -136,21 +152,15 @@ void send_all(const Descriptor& socket, std::string_view bytes, Clock::time_poin
   }
 }
 
-std::string receive_until(const Descriptor& socket, std::string_view terminator,
-                          Clock::time_point deadline) {
-  std::string bytes;
-  std::array<char, 4096> block{};
-  while (!bytes.ends_with(terminator)) {
+std::string receive_some(const Descriptor& socket, Clock::time_point deadline) {
+  std::array<char, 16384> block{};
+  for (;;) {
     wait_for_socket(socket.get(), POLLIN, deadline);
     const ssize_t count = recv(socket.get(), block.data(), block.size(), 0);
     if (count < 0 && errno == EAGAIN) continue;
     if (check_system(count, "cannot receive") == 0) fail(ECONNRESET, "the connection was closed");
-    bytes.append(block.data(), count);
-    if (bytes.size() > kMaxReceiveBytes)
-      fail(EFBIG, "the answer is over {} bytes", kMaxReceiveBytes);
+    return {block.data(), static_cast<std::size_t>(count)};
   }
-  bytes.resize(bytes.size() - terminator.size());
-  return bytes;
 }
 
 }  // namespace specreds

@@ -27,11 +27,16 @@ struct SocketAddress {
   /// Reads IP:PORT, [IP]:PORT or /PATH. Throws EINVAL.
   static SocketAddress parse(std::string_view text);
   [[nodiscard]] std::string str() const;
+  [[nodiscard]] bool is_unix() const { return address.starts_with('/'); }
+  /// Whether it means something else on each machine.
+  [[nodiscard]] bool is_local() const;
   bool operator==(const SocketAddress&) const = default;
 };
 
 bool is_ip_address(const std::string& text);
 bool is_loopback(const std::string& address);
+/// For IPv4, and a block such as 10.0.0.0/24. False if either is anything else.
+bool is_in_block(const std::string& address, const std::string& block);
 
 /// The address that this machine's packets to `address` come from. It sends nothing.
 std::string source_address_towards(const std::string& address);
@@ -47,8 +52,7 @@ Descriptor connect_to(const SocketAddress& peer, Clock::time_point deadline);
 
 void send_all(const Descriptor& socket, std::string_view bytes, Clock::time_point deadline);
 
-/// Reads until what it has ends with `terminator`, and returns it without that.
-std::string receive_until(const Descriptor& socket, std::string_view terminator,
-                          Clock::time_point deadline);
+/// At least one byte. Throws ECONNRESET once the peer has closed.
+std::string receive_some(const Descriptor& socket, Clock::time_point deadline);
 
 }  // namespace specreds

@@ -20,7 +20,10 @@ class CommandRoute : public Route {
     call("route", primary);
     return "";
   }
-  void check() override { call("check", {}); }
+  std::vector<std::string> check(const std::vector<Endpoint>& /*hosts*/) override {
+    call("check", {});
+    return {};
+  }
   [[nodiscard]] std::chrono::milliseconds recheck_interval() const override { return 30s; }
 
  private:

@@ -1,161 +1,273 @@
 // One server in a backend of each HAProxy, moved through the runtime API.
 #include <algorithm>
+#include <atomic>
 #include <future>
 
 #include "base/error.h"
+#include "base/random.h"
 #include "base/text.h"
+#include "routes/haproxy_api.h"
+#include "routes/haproxy_observer.h"
+#include "routes/haproxy_presence.h"
 #include "routes/route.h"
 
 namespace specreds {
+namespace haproxy {
 namespace {
 
 constexpr auto kCommandTimeout = 2s;
-constexpr unsigned kForcedMaintenance = 0x01;
+constexpr auto kObserveTimeout = 700ms;
+constexpr auto kCloseLimit = 2500ms;
 
-/// An interactive connection that HAProxy closes after one idle second. Every change is sent with
-/// more of the lease left than that, so one that is delayed past the lease finds it closed.
-class Session {
- public:
-  Session(const SocketAddress& address, const RouteConfig& config, const LeaseCheck& lease)
-      : config_(config),
-        lease_(lease),
-        server_(config.backend + "/" + config.server),
-        socket_(connect_to(address, Clock::now() + kCommandTimeout)) {
-    static_assert(kLeaseMargin > 1s);
-    ask("prompt");
-    const std::string reply = ask("set timeout cli 1");
-    if (!reply.empty()) fail(EIO, "{}", one_line(reply));
+/// Its client has closed at least its sending half. No command ends such a session, and it can
+/// still carry the reply to a request that came before.
+bool is_half_closed(const Session& session) {
+  return session.connected && session.requests_ended && !session.replies_ended;
+}
+
+std::string about_half_closed(const Api& api, std::ptrdiff_t count) {
+  return fmt::format(
+      "it cannot end {} half-closed session{}, where a late reply could pass; add "
+      "'timeout server-fin 500ms' to 'backend {}'",
+      count, count == 1 ? "" : "s", api.config().backend);
+}
+
+/// Names a server that clients may be given instead of ours. It is the operator's, so it stays.
+std::string about_other_servers(const Api& api, const Api::Backend& backend) {
+  for (const Server& other : backend.others) {
+    if (other.in_maintenance || !other.has_weight) continue;
+    return fmt::format(
+        "clients may go to another server; remove the line 'server {} {}' from 'backend {}'",
+        other.name, other.target.str(), api.config().backend);
   }
+  return "";
+}
 
-  struct ServerState {
-    SocketAddress target;
-    bool in_maintenance = false;
-  };
-
-  ServerState state() {
-    // After a version line and a comment: be_id be_name srv_id srv_name srv_addr srv_op_state
-    // srv_admin_state, and srv_port as the nineteenth field.
-    for (const auto& line : split(ask("show servers state " + config_.backend), "\n")) {
-      const auto fields = split(line);
-      if (fields.size() < 19 || fields[0] == "#" || fields[3] != config_.server) continue;
-      return {{fields[4], static_cast<std::uint16_t>(std::stoul(fields[18]))},
-              (std::stoul(fields[6]) & kForcedMaintenance) != 0};
-    }
-    fail(ENOENT, "it has no server {0}; add 'server {1} 127.0.0.1:1 disabled' to 'backend {2}'",
-         server_, config_.server, config_.backend);
+/// Throws if no client can get to a server that has been set ready.
+void require_usable(Api& api, const Server& server) {
+  const std::string line =
+      fmt::format("the line 'server {}' of 'backend {}'", server.name, api.config().backend);
+  if (!server.has_weight) fail(EIO, "its server gets no clients; remove 'weight 0' from {}", line);
+  if (!server.up) {
+    fail(EIO, "its server stays {}; remove any 'track' or 'resolvers' from {}",
+         api.statistics(server, server.name).text("status"), line);
   }
+  const std::string frontend = api.statistics(server, "FRONTEND").text("status");
+  if (frontend == "STOP" || frontend == "PAUSED")
+    fail(EIO, "it accepts no clients; send it 'enable frontend {}'", api.config().backend);
+}
 
-  void require_admin() {
-    if (ask("show cli level") != "admin") fail(EACCES, "its 'stats socket' needs 'level admin'");
+/// The manual's sample refuses a session if this variable changes while it connects to the server.
+std::string cut_variable(std::string backend) {
+  std::replace_if(
+      backend.begin(), backend.end(), [](char letter) { return letter == '-'; }, '_');
+  return "proc.cut_" + backend;
+}
+
+/// Returns once no request that is sent from now on can be answered. docs/routes.md has the
+/// reasoning. The result is a complaint if an earlier one still can.
+std::string end_sessions(Api& api, const Server& server) {
+  api.change(fmt::format("set var {} int({})", cut_variable(api.config().backend),
+                         random_id() % INT32_MAX + 1));
+  std::ptrdiff_t open = 0;
+  std::ptrdiff_t half_closed = 0;
+  (void)wait_until(
+      kCloseLimit,
+      [&] {
+        api.change("shutdown sessions server " + api.path(server.name));
+        open = half_closed = 0;
+        if (api.statistics(server, server.name).number("scur") == 0) return true;
+        const std::vector<Session> sessions = api.sessions();
+        // They may just have ended. If not, this is a list that cannot be read.
+        if (sessions.empty()) open = 1;
+        bool worth_waiting = false;
+        for (const Session& session : sessions) {
+          open += session.requests_ended || session.replies_ended ? 0 : 1;
+          half_closed += is_half_closed(session) ? 1 : 0;
+          worth_waiting |= is_half_closed(session) && session.expires_soon;
+        }
+        return open == 0 && !worth_waiting;
+      },
+      20ms);
+  if (open != 0) fail(ETIMEDOUT, "sessions to the old primary are still open; restart HAProxy");
+  return half_closed == 0 ? "" : about_half_closed(api, half_closed);
+}
+
+std::string cut_one(Api& api, const SocketAddress& primary) {
+  const Api::Backend backend = api.backend();
+  std::string complaint;
+  if (backend.ours.target != primary) {
+    const std::string server = api.path(backend.ours.name);
+    api.require_admin();
+    api.change("set server " + server + " state maint");
+    if (!api.backend().ours.in_maintenance) fail(EIO, "it did not take {} out of service", server);
+    complaint = end_sessions(api, backend.ours);
   }
+  return complaint.empty() ? about_other_servers(api, backend) : complaint;
+}
 
-  void cut(const SocketAddress& primary) {
-    if (state().target == primary) return;
-    require_admin();
-    change("set server " + server_ + " state maint");
-    if (!state().in_maintenance) fail(EIO, "it did not take {} out of service", server_);
-    const bool closed = wait_until(kCommandTimeout, [&] {
-      change("shutdown sessions server " + server_);
-      return open_sessions() == 0;
+std::string point_one(Api& api, const SocketAddress& primary, const std::atomic<bool>& observing) {
+  Api::Backend backend = api.backend();
+  const Server& now = backend.ours;
+  const std::string server = api.path(now.name);
+  for (const Server& other : backend.others) {
+    if (other.name == scout_name(api.config()) && !observing) remove_scout(api);
+  }
+  if (now.target != primary) {
+    cut_one(api, primary);
+    const std::string reply = api.change(
+        fmt::format("set server {} addr {} port {}", server, primary.address, primary.port));
+    backend = api.backend();
+    if (now.target != primary) fail(EIO, "it did not move {}: {}", server, one_line(reply));
+  }
+  if (now.in_maintenance || now.draining || now.checks_health || now.asks_agent || !now.up) {
+    api.require_admin();
+    // Only the monitor decides whether the primary serves. A check that was meant for another
+    // set-up would keep clients from it.
+    api.change_all({"disable health " + server, "disable agent " + server,
+                    "set server " + server + " state ready",
+                    "set server " + server + " health up"});
+    backend = api.backend();
+    if (now.in_maintenance || now.draining) fail(EIO, "it did not put {} in service", server);
+  }
+  require_usable(api, now);
+  return about_other_servers(api, backend);
+}
+
+std::vector<std::string> check_one(Api& api) {
+  api.require_admin();
+  const Api::Backend backend = api.backend();
+  const Server& server = backend.ours;
+  if (const std::string other = about_other_servers(api, backend); !other.empty())
+    fail(EINVAL, "{}", other);
+  const Statistics line = api.statistics(server, server.name);
+  const std::string where =
+      fmt::format("the line 'server {}' of 'backend {}'", server.name, api.config().backend);
+  if (!line.text("tracked").empty())
+    fail(EINVAL, "another server's health decides over ours; remove 'track' from {}", where);
+  Server once_routed = server;
+  once_routed.up |= server.in_maintenance || server.checks_health || server.asks_agent;
+  require_usable(api, once_routed);
+
+  std::vector<std::string> warnings;
+  if (server.has_check) {
+    warnings.push_back(
+        "the monitor turns its server's checks off; remove 'check' and "
+        "'agent-check' from " +
+        where + ", and from 'default-server'");
+  }
+  if (line.number("scur") > 0) {
+    const auto sessions = api.sessions();
+    const auto lasting = std::count_if(sessions.begin(), sessions.end(), [](const Session& one) {
+      return is_half_closed(one) && !one.expires_soon;
     });
-    if (!closed) fail(ETIMEDOUT, "sessions to the old primary are still open");
+    if (lasting > 0) warnings.push_back(about_half_closed(api, lasting));
   }
-
-  void point(const SocketAddress& primary) {
-    auto is_there = [&] {
-      const ServerState now = state();
-      return now.target == primary && !now.in_maintenance;
-    };
-    if (is_there()) return;
-    cut(primary);
-    const std::string reply = change(
-        fmt::format("set server {} addr {} port {}", server_, primary.address, primary.port));
-    if (state().target == primary) change("set server " + server_ + " state ready");
-    if (!is_there()) fail(EIO, "it did not move {}: {}", server_, one_line(reply));
-  }
-
- private:
-  std::string ask(const std::string& command) {
-    const auto deadline = Clock::now() + kCommandTimeout;
-    send_all(socket_, command + "\n", deadline);
-    return std::string(trim(receive_until(socket_, "\n> ", deadline)));
-  }
-
-  std::string change(const std::string& command) {
-    lease_();
-    return ask(command);
-  }
-
-  unsigned long open_sessions() {
-    // Servers only. The fields begin: pxname,svname,qcur,qmax,scur
-    for (const auto& line : split(ask("show stat " + config_.backend + " 4 -1"), "\n")) {
-      const auto fields = split(line, ",");
-      if (fields.size() > 4 && fields[1] == config_.server) return std::stoul(fields[4]);
-    }
-    fail(EIO, "it has no statistics for {}", server_);
-  }
-
-  const RouteConfig& config_;
-  const LeaseCheck& lease_;
-  std::string server_;
-  Descriptor socket_;
-};
+  return warnings;
+}
 
 class HaproxyRoute : public Route {
  public:
   HaproxyRoute(RouteConfig config, LeaseCheck lease)
-      : config_(std::move(config)), lease_(std::move(lease)) {}
+      : config_(std::move(config)), lease_(std::move(lease)), observers_(config_.sockets.size()) {}
 
   std::string cut(const Endpoint& primary) override {
-    std::string complaint;
     if (std::exchange(cutting_for_, primary.serial) != primary.serial)
       cutting_since_ = Clock::now();
     const bool out_of_patience =
         config_.give_up_after && Clock::now() >= cutting_since_ + *config_.give_up_after;
-    for (const Error& error : on_each([&](Session& one) {
-           one.cut({primary.address, primary.port});
+    std::vector<std::string> complaints(config_.sockets.size());
+    for (const Error& error : on_each(kCommandTimeout, [&](Api&api, std::size_t i) {
+           complaints[i] = cut_one(api, {primary.address, primary.port});
          })) {
       // One that is not running has no sessions, and starts with its server disabled.
       if (error.code() == ECONNREFUSED) continue;
       if (!out_of_patience) throw Error(error);
-      complaint = error.what();
+      return error.what();
     }
-    return complaint;
+    return first_of(complaints);
   }
 
   std::string point(const Endpoint& primary) override {
-    const auto errors = on_each([&](Session& one) { one.point({primary.address, primary.port}); });
+    std::vector<std::string> complaints(config_.sockets.size());
+    const auto errors = on_each(kCommandTimeout, [&](Api& api, std::size_t i) {
+      complaints[i] = point_one(api, {primary.address, primary.port}, observing_);
+    });
     if (errors.size() == config_.sockets.size()) throw Error(errors.front());
-    return errors.empty() ? "" : errors.front().what();
+    return errors.empty() ? first_of(complaints) : errors.front().what();
   }
 
-  void check() override {
-    const auto errors = on_each([](Session& one) {
-      one.require_admin();
-      one.state();
-    });
+  Clients observe(const Endpoint& primary) override {
+    if (observing_.exchange(true)) return Clients::kUnknown;
+    std::vector<Clients> seen(config_.sockets.size(), Clients::kUnknown);
+    on_each(kObserveTimeout,
+            [&](Api& api, std::size_t i) { seen[i] = observers_[i].observe(api, primary); });
+    observing_ = false;
+    for (const Clients verdict :
+         {Clients::kServed, Clients::kIgnored, Clients::kIdle, Clients::kCutOff}) {
+      if (std::find(seen.begin(), seen.end(), verdict) != seen.end()) return verdict;
+    }
+    return Clients::kUnknown;
+  }
+
+  std::vector<std::string> check(const std::vector<Endpoint>& /*hosts*/) override {
+    std::vector<std::vector<std::string>> found(config_.sockets.size());
+    const auto errors =
+        on_each(kCommandTimeout, [&](Api& api, std::size_t i) { found[i] = check_one(api); });
     if (!errors.empty()) throw Error(errors.front());
+    std::vector<std::string> warnings;
+    for (std::size_t i = 0; i < found.size(); ++i) {
+      for (const std::string& warning : found[i]) warnings.push_back(about(i, warning));
+    }
+    return warnings;
   }
 
   [[nodiscard]] std::chrono::milliseconds recheck_interval() const override { return 2s; }
 
  private:
-  std::vector<Error> on_each(const std::function<void(Session&)>& work) {
+  [[nodiscard]] std::string about(std::size_t socket, const std::string& text) const {
+    return fmt::format("HAProxy at {}: {}", config_.sockets[socket].str(), text);
+  }
+
+  [[nodiscard]] std::string first_of(const std::vector<std::string>& complaints) const {
+    for (std::size_t i = 0; i < complaints.size(); ++i) {
+      if (!complaints[i].empty()) return about(i, complaints[i]);
+    }
+    return "";
+  }
+
+  /// Throws ECONNREFUSED only if that HAProxy is not running.
+  Api connect(const SocketAddress& address, std::chrono::milliseconds timeout) {
+    try {
+      Api api(address, config_, lease_, timeout);
+      if (address.is_unix()) note_reached(address.address, api.socket());
+      return api;
+    } catch (const Error& error) {
+      if (error.code() != ENOENT) throw;
+    }
+    const std::string doubt = doubt_that_stopped(address.address);
+    if (doubt.empty()) fail(ECONNREFUSED, "it is not running, and its socket is gone");
+    fail(ENOENT, "{}", doubt);
+  }
+
+  std::vector<Error> on_each(std::chrono::milliseconds timeout,
+                             const std::function<void(Api&, std::size_t)>& work) {
     std::vector<std::future<void>> results;
-    for (const SocketAddress& address : config_.sockets) {
-      results.push_back(
-          std::async(results.empty() ? std::launch::deferred : std::launch::async, [&] {
-            Session session(address, config_, lease_);
-            work(session);
-          }));
+    for (std::size_t i = 0; i < config_.sockets.size(); ++i) {
+      // The first one runs on this thread, and so do the others if no thread can be made.
+      const auto policy =
+          i == 0 ? std::launch::deferred : std::launch::async | std::launch::deferred;
+      results.push_back(std::async(policy, [&, i] {
+        Api api = connect(config_.sockets[i], timeout);
+        work(api, i);
+      }));
     }
     std::vector<Error> errors;
     for (std::size_t i = 0; i < results.size(); ++i) {
       try {
         results[i].get();
       } catch (const std::exception& error) {
-        errors.emplace_back(code_of(error), fmt::format("HAProxy at {}: {}",
-                                                        config_.sockets[i].str(), error.what()));
+        errors.emplace_back(code_of(error), about(i, error.what()));
       }
     }
     return errors;
@@ -165,12 +277,15 @@ class HaproxyRoute : public Route {
   LeaseCheck lease_;
   std::uint64_t cutting_for_ = 0;
   Clock::time_point cutting_since_;
+  std::atomic<bool> observing_ = false;  ///< Whoever sets it has observers_.
+  std::vector<Observer> observers_;
 };
 
 }  // namespace
+}  // namespace haproxy
 
 std::unique_ptr<Route> make_haproxy_route(const RouteConfig& config, LeaseCheck lease) {
-  return std::make_unique<HaproxyRoute>(config, std::move(lease));
+  return std::make_unique<haproxy::HaproxyRoute>(config, std::move(lease));
 }
 
 }  // namespace specreds

@@ -1,6 +1,7 @@
 // How clients find the primary. docs/routes.md says what each kind guarantees.
 #pragma once
 
+#include <algorithm>
 #include <chrono>
 #include <functional>
 #include <memory>
@@ -28,6 +29,12 @@ struct RouteConfig {
   std::string private_address;
   std::vector<std::string> command;
 
+  /// Whether monitors on two machines would take one of the sockets for two different HAProxies.
+  [[nodiscard]] bool has_local_socket() const {
+    return std::any_of(sockets.begin(), sockets.end(),
+                       [](const SocketAddress& socket) { return socket.is_local(); });
+  }
+
   bool operator==(const RouteConfig&) const = default;
 };
 
@@ -50,8 +57,9 @@ class Route {
   /// during this one. It takes under a second unless the route hangs, and disturbs no client. It
   /// alone may overlap the other calls.
   virtual Clients observe(const Endpoint& /*primary*/) { return Clients::kUnknown; }
-  /// Whether the route could be changed, without changing it.
-  virtual void check() = 0;
+  /// Throws unless clients could be led to each of `hosts`, and changes nothing. The result is
+  /// warnings, each of which names its fix.
+  virtual std::vector<std::string> check(const std::vector<Endpoint>& hosts) = 0;
   /// How often point() is worth repeating.
   [[nodiscard]] virtual std::chrono::milliseconds recheck_interval() const = 0;
 };

@@ -36,6 +36,7 @@ class Refusal(Exception):
 class MockEc2:
     def __init__(self):
         self.instances = {}
+        self.subnets = {"subnet-1": "10.77.0.0/24"}
         self.owner = {}  # The interface that has each address or allocation.
         self.moving = {}  # Moves that take effect after some more requests.
         self.refusals = {}  # By action: the codes to answer with first.
@@ -61,8 +62,8 @@ class MockEc2:
         self.url = f"http://127.0.0.1:{self.server.server_port}"
         threading.Thread(target=self.server.serve_forever, daemon=True).start()
 
-    def add_instance(self, instance, address, state="running", **tags):
-        self.instances[instance] = {"address": address, "state": state, "tags": tags}
+    def add_instance(self, instance, address, state="running", subnet="subnet-1", **tags):
+        self.instances[instance] = dict(address=address, state=state, subnet=subnet, tags=tags)
 
     def serve(self, method, path, headers, body):
         if path != "/":
@@ -158,12 +159,24 @@ class MockEc2:
         }
         if "vpc-id" in filters:
             assert filters["vpc-id"] == "vpc-1"
-            interface = self.owner.get(filters["addresses.private-ip-address"])
+            address = filters["addresses.private-ip-address"]
+            primaries = {facts["address"]: name for name, facts in self.instances.items()}
+            instance = primaries.get(address) or self.owner.get(address, "").removeprefix("eni-")
         else:
             assert filters["attachment.device-index"] == "0"
-            interface = "eni-" + filters["attachment.instance-id"]
-        found = {"networkInterfaceId": interface, "vpcId": "vpc-1"}
-        return {"networkInterfaceSet": [found] if interface else []}
+            instance = filters["attachment.instance-id"]
+        if instance not in self.instances:
+            return {"networkInterfaceSet": []}
+        found = {
+            "networkInterfaceId": "eni-" + instance,
+            "vpcId": "vpc-1",
+            "subnetId": self.instances[instance]["subnet"],
+            "privateIpAddress": self.instances[instance]["address"],
+        }
+        return {"networkInterfaceSet": [found]}
+
+    def DescribeSubnets(self, parameters):
+        return {"subnetSet": [{"cidrBlock": self.subnets[parameters["SubnetId.1"]]}]}
 
     def DescribeAddresses(self, parameters):
         thing = parameters["AllocationId.1"]

@@ -36,20 +36,12 @@ EOF
 }
 
 write_haproxy_config() {
-  cat <<EOF
-global
-  maxconn 1000
-  stats socket $(address_of control):9999 level admin
-defaults
-  mode tcp
-  retries 0
-  timeout connect 5s
-  timeout client 1h
-  timeout server 1h
-listen $service
-  bind :$(service_port)
-  server primary 127.0.0.1:1 disabled
-EOF
+  # Without a limit, HAProxy sizes its tables for as many files as this machine allows.
+  printf 'global\n  maxconn 1000\n\n'
+  # The rest is the manual's sample, so that every test runs on what users are told to paste.
+  sed -n '/^```haproxy$/,/^```$/ { /^```/!p }' "$project/docs/routes.md" |
+    sed "s/192.0.2.2:9999/$(address_of control):9999/; s/^listen db$/listen $service/
+      s/cut_db/cut_${service//-/_}/; s/bind :5432/bind :$(service_port)/"
 }
 
 write_client_variables() {
