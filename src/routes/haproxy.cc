@@ -67,8 +67,10 @@ std::string cut_variable(std::string backend) {
 /// Returns once no request that is sent from now on can be answered. docs/routes.md has the
 /// reasoning. The result is a complaint if an earlier one still can.
 std::string end_sessions(Api& api, const Server& server) {
-  api.change(fmt::format("set var {} int({})", cut_variable(api.config().backend),
-                         random_id() % INT32_MAX + 1));
+  api.change_all({"experimental-mode on",
+                  fmt::format("set var {} int({})", cut_variable(api.config().backend),
+                              random_id() % INT32_MAX + 1),
+                  "experimental-mode off"});
   std::ptrdiff_t open = 0;
   std::ptrdiff_t half_closed = 0;
   (void)wait_until(
