@@ -1,4 +1,5 @@
 import signal
+import socket
 
 import pytest
 
@@ -47,6 +48,20 @@ def test_several_haproxies(deployment):
     wait_until("the hung HAProxy", lambda: answers(second, name))
     with pytest.raises(ERRORS):
         session.get("kept")
+
+
+def test_a_client_that_gave_up_holds_up_no_failover(deployment):
+    name = deployment.add_service()["name"]
+    haproxy = deployment.haproxy
+    before = deployment.start()
+    haproxy.client(name).put("kept", 1)
+    deployment.docker(before, "pause")
+    with socket.create_connection(("127.0.0.1", haproxy.ports[name]), timeout=0.5) as client:
+        client.sendall(b"GET /health HTTP/1.1\r\n\r\n")
+        with pytest.raises(TimeoutError):
+            client.recv(1)
+    deployment.wait("healthy", after=before["serial"])
+    assert answers(haproxy, name)
 
 
 def test_a_command_is_retried_and_the_promotion_stands(deployment):

@@ -39,6 +39,7 @@ write_haproxy_config() {
   # Without a limit, HAProxy sizes its tables for as many files as this machine allows.
   printf 'global\n  maxconn 1000\n\n'
   # The rest is the manual's sample, so that every test runs on what users are told to paste.
+  # shellcheck disable=SC2016  # these are Markdown's fences
   sed -n '/^```haproxy$/,/^```$/ { /^```/!p }' "$project/docs/routes.md" |
     sed "s/192.0.2.2:9999/$(address_of control):9999/; s/^listen db$/listen $service/
       s/cut_db/cut_${service//-/_}/; s/bind :5432/bind :$(service_port)/"
