@@ -12,6 +12,7 @@
 #include "disk/superposition.h"
 #include "volume/gate_rules.h"
 #include "volume/plugin.h"
+#include "volume/upkeep.h"
 #include "volume/watchdog.h"
 
 namespace specreds::cli {
@@ -23,6 +24,9 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   Volumes volumes(ceph, arguments.other_site);
   Docker engine(SocketAddress::parse(arguments.docker_socket), {});
   const Cluster cluster(ceph, Cluster::kControlTimeout);
+  const Descriptor claim = claim_host();
+  const HostSurvey host(ceph);
+  const std::jthread tender([&](const std::stop_token& stop) { keep_tending(volumes, stop); });
   const std::jthread watchdog(
       [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
   const std::jthread mender(keep_gate_rules);
@@ -34,7 +38,7 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
     std::_Exit(0);
   }).detach();
   std::_Exit(run_main("specreds", [&] {
-    serve_plugin(volumes, kPluginSocket);
+    serve_plugin(volumes, engine, host, kPluginSocket);
     return EIO;
   }));
 }

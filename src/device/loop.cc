@@ -9,6 +9,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "base/wait.h"
+#include "device/holders.h"
 
 namespace specreds {
 namespace {
@@ -27,6 +28,12 @@ void tune_for_recovery(const std::filesystem::path& device) {
       Descriptor::open(throttle, O_WRONLY).write_all("0", throttle.native());
     }
   } catch (const Error&) {
+  }
+}
+
+void clear_loop(const Descriptor& loop, const std::string& device) {
+  if (ioctl(loop.get(), LOOP_CLR_FD) < 0 && errno != ENXIO) {
+    check_system(-1, "cannot detach {}", device);
   }
 }
 
@@ -76,13 +83,18 @@ void detach_loop(const std::string& device) {
     return loop.get() >= 0;
   });
   if (!exclusive) {
-    if (errno == EBUSY) fail(EBUSY, "{} is in use; unmount it first", device);
+    if (errno == EBUSY) {
+      fail(EBUSY, "{} is in use by {}; end that, or unmount it first", device,
+           describe_holders(device));
+    }
     check_system(-1, "cannot open {}", device);
   }
   fsync(loop.get());  // A disk that is lost cannot take its cached writes, and must still detach.
-  if (ioctl(loop.get(), LOOP_CLR_FD) < 0 && errno != ENXIO) {
-    check_system(-1, "cannot detach {}", device);
-  }
+  clear_loop(loop, device);
+}
+
+void detach_loop_when_unused(const std::string& device) {
+  clear_loop(Descriptor::open(device, O_RDONLY), device);
 }
 
 void resize_loop(const std::string& device) {

@@ -17,6 +17,9 @@ std::map<std::string, std::string> attached_loops();
 /// Throws EBUSY if it is mounted. The kernel finishes once nothing has the device open.
 void detach_loop(const std::string& device);
 
+/// The same, even if it is mounted.
+void detach_loop_when_unused(const std::string& device);
+
 /// Makes the device as large as its file is now.
 void resize_loop(const std::string& device);
 

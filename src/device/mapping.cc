@@ -1,6 +1,7 @@
 #include "device/mapping.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/file.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -13,6 +14,7 @@
 #include "base/random.h"
 #include "base/wait.h"
 #include "device/fuse_file.h"
+#include "device/holders.h"
 #include "device/loop.h"
 #include "device/server.h"
 
@@ -32,7 +34,7 @@ bool has_server(const std::string& id) {
 }
 
 void remove_record(const std::string& id) {
-  for (const char* extension : {".log", ".health", ".health~", ".json"})
+  for (const char* extension : {".log", ".abandoned", ".health", ".health~", ".json"})
     fs::remove(path_of(id, extension));
 }
 
@@ -59,14 +61,19 @@ Mapping read_mapping(const std::string& id, const std::string& device, bool aliv
   const Json health = read(".health");
   const std::chrono::milliseconds fine_until(health.at("fine_until_ms").get<std::int64_t>());
   const auto now = std::chrono::floor<std::chrono::milliseconds>(Clock::now().time_since_epoch());
+  std::optional<std::chrono::milliseconds> idle_for;
+  if (health.contains("last_request_ms")) {
+    idle_for = now - std::chrono::milliseconds(health["last_request_ms"].get<std::int64_t>());
+  }
   return {id,
           device,
           ImageSpec::parse(record.at("image").get<std::string>()),
-          record.at("volume"),
+          fs::exists(path_of(id, ".abandoned")) ? "" : record.at("volume").get<std::string>(),
           alive ? health.at("phase").get<std::string>() : "dead",
           std::max(now - fine_until, 0ms),
           health.value("has_log", false),
-          Replication::within(health)};
+          Replication::within(health),
+          idle_for};
 }
 
 /// The request goes through a socket, because Ceph's options may hold a key.
@@ -97,7 +104,12 @@ void start_server(const std::string& id, const MapRequest& request, Descriptor c
                  "the request to the device's server");
   shutdown(ours.get(), SHUT_WR);
 
-  const std::string text = ours.read_all(kMaxSmallFileBytes, "the reply of the device's server");
+  // The server's own alarm cannot end one that is frozen.
+  pollfd answer{ours.get(), POLLIN, 0};
+  const bool answered =
+      wait_until(device_server::kOpenLimit + 5s, [&] { return poll(&answer, 1, 1000) > 0; });
+  const std::string text =
+      !answered ? "" : ours.read_all(kMaxSmallFileBytes, "the reply of the device's server");
   if (text.empty()) {
     fail(ETIMEDOUT, "the server for {} died, or Ceph did not answer it within {} s",
          request.image.str(), device_server::kOpenLimit.count());
@@ -163,14 +175,22 @@ void unmap_disk(const Mapping& mapping) {
   };
   if (!is_detached()) detach_loop(mapping.device);
   if (!wait_until(kDetachLimit, is_detached)) {
-    fail(EBUSY, "{} is still open; it will be unmapped when the last program closes it",
-         mapping.device);
+    fail(EBUSY, "{} is still open, by {}; it will be unmapped when the last program closes it",
+         mapping.device, describe_holders(mapping.device));
   }
   if (!wait_until(kCloseLimit, [&] { return !has_server(mapping.id); })) {
     fail(ETIMEDOUT, "{} is detached, but its server is still folding {} or waiting for Ceph",
          mapping.device, mapping.image.str());
   }
   remove_record(mapping.id);
+}
+
+void abandon_disk(const Mapping& mapping) {
+  const auto loops = attached_loops();
+  const auto loop = loops.find(device_server::file_name(mapping.id));
+  if (loop == loops.end()) return;
+  detach_loop_when_unused(loop->second);
+  Descriptor::open(path_of(mapping.id, ".abandoned"), O_WRONLY | O_CREAT);
 }
 
 }  // namespace specreds

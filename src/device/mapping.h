@@ -5,6 +5,7 @@
 // Each mapping has a server of its own, which outlives whoever asked for it.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -32,6 +33,8 @@ struct Mapping {
   std::chrono::milliseconds stalled_for{0};  ///< As in Disk.
   bool has_log = false;
   Replication replication;
+  /// Since its last request, and up to half a second too long. An older server does not say.
+  std::optional<std::chrono::milliseconds> idle_for;
 
   [[nodiscard]] bool works() const { return phase == "parent" || phase == "child"; }
 };
@@ -42,5 +45,9 @@ std::vector<Mapping> list_mappings();
 
 /// Throws EBUSY if the device is in use. Waits until the server has closed the disk, fold included.
 void unmap_disk(const Mapping& mapping);
+
+/// For a mapping that no longer works, and is in use. It leaves its volume at once, and ends when
+/// its last user does.
+void abandon_disk(const Mapping& mapping);
 
 }  // namespace specreds

@@ -1,8 +1,10 @@
-// Records a device's requests as a fio log of version 3, if $SPECREDS_TRACE names a file.
+// Notes when a device's last request came, and records them all as a fio log of version 3 if
+// $SPECREDS_TRACE names a file.
 #pragma once
 
 #include <fcntl.h>
 
+#include <atomic>
 #include <cstdlib>
 
 #include "base/error.h"
@@ -24,6 +26,7 @@ class RequestLog {
   }
 
   void add(const char* verb, std::uint64_t offset, std::uint64_t length) {
+    last_request_.store(Clock::now(), std::memory_order_relaxed);
     if (file_.get() < 0) return;
     try {
       if (++requests_ > kMaxRequests) fail(EFBIG, "it has {} requests", kMaxRequests);
@@ -36,10 +39,14 @@ class RequestLog {
     }
   }
 
+  /// Any thread may ask.
+  [[nodiscard]] Clock::time_point last_request() const { return last_request_; }
+
  private:
   static constexpr std::size_t kMaxRequests = 4'000'000;
   Descriptor file_;
   Clock::time_point start_ = Clock::now();
+  std::atomic<Clock::time_point> last_request_ = start_;
   std::size_t requests_ = 0;
 };
 

@@ -50,13 +50,13 @@ class Publisher {
     changed_.notify_all();
   }
 
-  std::jthread follow(Backing& disk) {
-    publish_health(disk);
+  std::jthread follow(Backing& disk, const RequestLog& requests) {
+    publish_health(disk, requests);
     return std::jthread(
-        [this, &disk, size = disk.size_bytes()](const std::stop_token& stop) mutable {
+        [this, &disk, &requests, size = disk.size_bytes()](const std::stop_token& stop) mutable {
           while (wait(stop)) {
             try {
-              publish_health(disk);
+              publish_health(disk, requests);
               if (const std::uint64_t now = disk.size_bytes(); now != size) {
                 resize_loop(attached_loops().at(file_name(id_)));
                 size = now;
@@ -74,7 +74,7 @@ class Publisher {
     return !stop.stop_requested();
   }
 
-  void publish_health(Backing& disk) {
+  void publish_health(Backing& disk, const RequestLog& requests) {
     const Backing::Health health = disk.health();
     const char* phase = health.phase == DiskPhase::kChild ? "child" : "parent";
     // A time and not a duration, so that a server that hangs looks stalled too.
@@ -83,6 +83,7 @@ class Publisher {
                  to_text({{"version", kRecordVersion},
                           {"phase", health.phase == DiskPhase::kLost ? "lost" : phase},
                           {"fine_until_ms", fine_until.time_since_epoch() / 1ms},
+                          {"last_request_ms", requests.last_request().time_since_epoch() / 1ms},
                           {"has_log", health.has_log},
                           {"replication", health.replication.to_json()}}),
                  Durability::kUntilReboot);
@@ -118,8 +119,8 @@ int run(const std::string& id) {
   Publisher publisher(id);
   std::unique_ptr<Backing> disk;
   std::optional<commit::Gate> gate;
-  std::jthread publishing;
   std::optional<RequestLog> trace;
+  std::jthread publishing;
   try {
     alarm(kOpenLimit.count());
     const Json request = parse_json(
@@ -137,7 +138,7 @@ int run(const std::string& id) {
       gate.emplace(queue, [&](auto release) { disk->when_safe(std::move(release)); });
     }
     alarm(0);
-    publishing = publisher.follow(*disk);
+    publishing = publisher.follow(*disk, *trace);
   } catch (const std::exception& error) {
     reply({{"code", code_of(error)}, {"message", error.what()}});
     return 1;

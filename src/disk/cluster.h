@@ -49,7 +49,8 @@ class Cluster {
   /// Shares a program's own rados_config_t, and turns off in it the settings that are unsafe here.
   explicit Cluster(void* ceph_context);
 
-  /// A new connection, with an address of its own.
+  /// A new connection, with an address of its own. If ceph.conf has changed, it is read again; the
+  /// old settings stay in reserve until the new ones have reached the same cluster.
   [[nodiscard]] std::shared_ptr<librados::Rados> connect() const;
   /// Fills in the default pool.
   [[nodiscard]] ImageSpec complete(ImageSpec spec) const;
@@ -58,10 +59,10 @@ class Cluster {
   [[nodiscard]] const std::string& user() const { return user_; }
 
  private:
+  class Configurations;
+
   std::string user_ = "this program's user";
-  std::shared_ptr<librados::Rados> configuration_;
-  /// Ceph crashes if two connections start its network threads at once.
-  std::shared_ptr<std::mutex> connecting_ = std::make_shared<std::mutex>();
+  std::shared_ptr<Configurations> configurations_;
 };
 
 }  // namespace specreds

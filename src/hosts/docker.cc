@@ -190,6 +190,17 @@ std::map<InstanceName, InstanceState> Docker::survey() {
   return instances;
 }
 
+Json Docker::get(const std::string& path) {
+  HttpResponse response;
+  try {
+    response = call("GET", path, kQuick, 404);
+  } catch (const Error& error) {
+    throw Error(error.code() == ENOENT ? ECONNREFUSED : error.code(), error.what());
+  }
+  if (!response.ok()) fail(ENOENT, "Docker at {} has no {}", socket_.str(), path);
+  return body_of(response);
+}
+
 bool Docker::has_image(const std::string& image) {
   return call("GET", "/images/" + url_encode(image) + "/json", kSlow, 404).ok();
 }

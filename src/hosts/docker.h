@@ -9,6 +9,7 @@
 #include <tuple>
 #include <vector>
 
+#include "base/json.h"
 #include "base/replication.h"
 #include "net/http.h"
 #include "net/socket.h"
@@ -67,6 +68,9 @@ class Docker {
   std::map<InstanceName, InstanceState> survey();
   /// The negotiated version of the API, such as "1.41".
   std::string api_version();
+  /// A GET under that version, parsed. Throws ENOENT only if Docker says that there is no such
+  /// thing.
+  Json get(const std::string& path);
 
   bool has_image(const std::string& image);
   void pull(const std::string& image);

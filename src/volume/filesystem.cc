@@ -3,9 +3,13 @@
 #include <blkid/blkid.h>
 #include <fcntl.h>
 #include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include <array>
+#include <fstream>
 #include <map>
 #include <memory>
 
@@ -14,12 +18,38 @@
 #include "base/process.h"
 #include "base/text.h"
 #include "base/wait.h"
+#include "volume/walk.h"
 
 namespace specreds {
 namespace {
 
 constexpr auto kFormatLimit = 90s;
 constexpr std::size_t kMaxMountTableBytes = 64U << 20;
+constexpr auto kEmptinessLimit = 1s;
+
+bool try_to_unmount(const std::filesystem::path& directory, int flags) {
+  if (umount2(directory.c_str(), UMOUNT_NOFOLLOW | flags) < 0) {
+    if (errno == EBUSY) return false;
+    if (errno != EINVAL && errno != ENOENT)
+      check_system(-1, "cannot unmount {}", directory.c_str());
+  }
+  // A container that binds /run has a copy of the mount, which would keep the device busy. The
+  // kernel unmounts every copy when their directory goes.
+  if (rmdir(directory.c_str()) == 0 || errno == ENOENT) return true;
+  if (errno != EBUSY) check_system(-1, "cannot remove {}", directory.c_str());
+  return false;
+}
+
+/// After an error, neither XFS nor a recent ext4 marks the mount as read-only.
+bool has_stopped_writing(const std::filesystem::path& device,
+                         const std::filesystem::path& directory) {
+  std::ifstream options("/proc/fs/ext4" / device.filename() / "options");
+  for (std::string option; std::getline(options, option);) {
+    if (option == "emergency_ro" || option == "shutdown") return true;
+  }
+  // Both refuse this once they have shut down, and it writes nothing.
+  return getxattr(directory.c_str(), "trusted.specreds", nullptr, 0) < 0 && errno == EIO;
+}
 
 }  // namespace
 
@@ -85,15 +115,51 @@ void mount_filesystem(const std::string& device, const std::filesystem::path& di
                options);
 }
 
-void unmount_filesystem(const std::filesystem::path& directory) {
-  const bool done = wait_until(10s, [&] {
-    const int result = umount2(directory.c_str(), UMOUNT_NOFOLLOW);
-    if (result < 0 && errno == EBUSY) return false;
-    if (errno != EINVAL && errno != ENOENT)
-      check_system(result, "cannot unmount {}", directory.c_str());
-    return true;
-  });
-  if (!done) fail(EBUSY, "cannot unmount {}: it is in use", directory.c_str());
+bool unmount_filesystem(const std::filesystem::path& directory, std::chrono::milliseconds limit) {
+  return wait_until(limit, [&] { return try_to_unmount(directory, 0); });
+}
+
+void abandon_filesystem(const std::filesystem::path& directory) {
+  if (!try_to_unmount(directory, MNT_DETACH)) {
+    fail(EBUSY, "cannot remove {}: something else is mounted there", directory.c_str());
+  }
+}
+
+bool measure_filesystem(const std::string& device, const std::filesystem::path& directory,
+                        Space& space) {
+  struct stat node {};
+  struct stat root {};
+  if (stat(device.c_str(), &node) < 0) return false;
+  // An XFS that has shut down fails even this.
+  if (stat(directory.c_str(), &root) < 0 ? errno != EIO : root.st_dev != node.st_rdev) return false;
+  struct statvfs sizes {};
+  if (statvfs(directory.c_str(), &sizes) == 0) {
+    space.total_bytes = sizes.f_blocks * sizes.f_frsize;
+    space.free_bytes = sizes.f_bavail * sizes.f_frsize;
+    space.total_inodes = sizes.f_files;
+    space.free_inodes = sizes.f_favail;
+  }
+  space.read_only = (sizes.f_flag & ST_RDONLY) != 0 || has_stopped_writing(device, directory);
+  return true;
+}
+
+bool has_no_file(const std::filesystem::path& directory) {
+  bool saw_all = true;
+  const Walk walk{.deadline = Clock::now() + kEmptinessLimit,
+                  .on_file = [](int, auto&) { return Walk::Next::kStop; },
+                  .on_unseen = [&](auto&) { saw_all = false; }};
+  return walk.through(directory, "/") && saw_all;
+}
+
+void remove_lost_and_found(const std::filesystem::path& directory, bool unwanted) {
+  std::error_code error;
+  const auto lost = directory / "lost+found";
+  if (!std::filesystem::exists(std::filesystem::symlink_status(lost, error))) return;
+  if (!unwanted) {
+    std::filesystem::directory_iterator entry(directory, error);
+    if (error || entry == end(entry) || entry.increment(error) != end(entry) || error) return;
+  }
+  rmdir(lost.c_str());
 }
 
 bool is_mounted(const std::string& device, const std::filesystem::path& directory) {

@@ -1,6 +1,7 @@
 #include "volume/gate_rules.h"
 
 #include <filesystem>
+#include <fstream>
 #include <map>
 #include <mutex>
 #include <set>
@@ -60,15 +61,13 @@ std::map<std::string, GateRecord> read_gate_records() {
 std::uint16_t free_queue() {
   std::set<unsigned> taken;
   for (const auto& entry : read_gate_records()) taken.insert(entry.second.queue);
+  // The server of an abandoned disk still listens on its queue.
+  std::ifstream listeners("/proc/net/netfilter/nfnetlink_queue");
+  for (std::string line; std::getline(listeners, line);) taken.insert(std::stoi(line));
   if (taken.size() >= kMaxGates) fail(EMFILE, "this host has {} gates already", kMaxGates);
   std::uint16_t queue = kFirstQueue;
   while (taken.contains(queue)) ++queue;
   return queue;
-}
-
-std::vector<std::string> ip_families() {
-  if (std::filesystem::exists("/proc/sys/net/ipv6")) return {"iptables", "ip6tables"};
-  return {"iptables"};
 }
 
 /// One transaction. It makes the chain, or empties it.
@@ -78,17 +77,6 @@ void change_rules(const std::string& family, const GateRecord& record, const std
                Durability::kUntilReboot);
   run({{family + "-restore", "--wait", "--noflush", path}}, kIptablesLimit);
   std::filesystem::remove(path);
-}
-
-/// Without this, what a container sends to its neighbours on the bridge would pass no rule.
-void require_bridged_traffic_filtered(const std::string& family) {
-  const std::string setting = "/proc/sys/net/bridge/bridge-nf-call-" + family;
-  if (!std::filesystem::exists(setting) || trim(read_file(setting)) != "1") {
-    fail(EOPNOTSUPP,
-         "a gate needs bridged traffic to be filtered; run: modprobe br_netfilter && sysctl "
-         "net.bridge.bridge-nf-call-{}=1",
-         family);
-  }
 }
 
 /// Also takes away the jump to the chain, if there is one.
@@ -133,6 +121,21 @@ void mend_gates(std::size_t turn) {
 }
 
 }  // namespace
+
+std::vector<std::string> ip_families() {
+  if (std::filesystem::exists("/proc/sys/net/ipv6")) return {"iptables", "ip6tables"};
+  return {"iptables"};
+}
+
+void require_bridged_traffic_filtered(const std::string& family) {
+  const std::string setting = "/proc/sys/net/bridge/bridge-nf-call-" + family;
+  if (!std::filesystem::exists(setting) || trim(read_file(setting)) != "1") {
+    fail(EOPNOTSUPP,
+         "a gate needs bridged traffic to be filtered; run: modprobe br_netfilter && sysctl "
+         "net.bridge.bridge-nf-call-{}=1",
+         family);
+  }
+}
 
 std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate) {
   const std::lock_guard lock(gates_mutex);

@@ -4,10 +4,16 @@
 
 #include <stop_token>
 #include <string>
+#include <vector>
 
 #include "volume/options.h"
 
 namespace specreds {
+
+/// The programs that set a gate's rules: iptables, and ip6tables unless the kernel has no IPv6.
+std::vector<std::string> ip_families();
+/// Throws Error if what a container sends to its neighbours on the bridge would pass no rule.
+void require_bridged_traffic_filtered(const std::string& family);
 
 /// These throw Error. The first returns a netfilter queue that no other rule here uses.
 std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate);

@@ -1,11 +1,13 @@
 #include "volume/hold.h"
 
+#include <algorithm>
 #include <filesystem>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/process.h"
 #include "base/wait.h"
+#include "volume/host.h"
 
 namespace specreds {
 namespace {
@@ -34,6 +36,26 @@ std::string chain(const Hold& hold, const char* hook, bool outbound) {
   return rules + "counter drop\n}\n";
 }
 
+/// One transaction. VolumeOptions has checked every value in it.
+std::string hold_rules(const std::string& table, const Hold& hold) {
+  return fmt::format("{}table bridge {} {{\n{}{}}}\n", drop_table(table), table,
+                     chain(hold, "prerouting", true), chain(hold, "postrouting", false));
+}
+
+/// Docker masquerades or proxies what this host sends to its own published ports, so the probes of
+/// a monitor here may reach the bridge from another of the host's addresses.
+Hold with_local_aliases(Hold hold) {
+  std::set<std::string> own = own_addresses();
+  auto& sources = hold.probe_sources;
+  if (std::any_of(sources.begin(), sources.end(), [&](const std::string& source) {
+        return own.contains(source) || is_loopback(source);
+      })) {
+    own.insert(sources.begin(), sources.end());
+    sources.assign(own.begin(), own.end());
+  }
+  return hold;
+}
+
 }  // namespace
 
 void hold_traffic(const std::string& volume, const Hold& hold) {
@@ -41,10 +63,20 @@ void hold_traffic(const std::string& volume, const Hold& hold) {
   std::erase(table, ':');
   std::filesystem::create_directories(marker_of(volume).parent_path());
   replace_file(marker_of(volume), table, Durability::kUntilReboot);
-  // One transaction. VolumeOptions has checked every value in it.
-  run({{"nft", fmt::format("{}table bridge {} {{\n{}{}}}\n", drop_table(table), table,
-                           chain(hold, "prerouting", true), chain(hold, "postrouting", false))}},
-      kNftLimit);
+  run({{"nft", hold_rules(table, with_local_aliases(hold))}}, kNftLimit);
+}
+
+void try_out_hold() {
+  const Hold sample{"0e:00:00:00:00:00", 1, {"127.0.0.1"}};
+  try {
+    run({{"nft", "--check", hold_rules("specreds_trial", sample)}}, kNftLimit);
+  } catch (const Error& error) {
+    if (error.code() == ETIMEDOUT) throw;
+    fail(
+        error.code(),
+        "nftables cannot filter a bridge here; use a kernel with CONFIG_NF_TABLES_BRIDGE ({:.200})",
+        error.what());
+  }
 }
 
 void release_traffic(const std::string& volume) {

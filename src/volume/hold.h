@@ -13,4 +13,7 @@ void hold_traffic(const std::string& volume, const Hold& hold);
 void release_traffic(const std::string& volume);
 bool is_held(const std::string& volume);
 
+/// Has the kernel check a hold's rules, and changes nothing. Throws Error, saying what it lacks.
+void try_out_hold();
+
 }  // namespace specreds

@@ -3,6 +3,8 @@
 #include <fcntl.h>
 #include <sys/file.h>
 
+#include <semaphore>
+
 #include <httplib.h>
 
 #include "base/error.h"
@@ -13,13 +15,36 @@
 #include "base/wait.h"
 #include "hosts/driver_protocol.h"
 #include "volume/hold.h"
+#include "volume/outside.h"
+#include "volume/space_record.h"
 
 namespace specreds {
 namespace {
 
 constexpr std::size_t kMaxRequestBytes = 64U << 10;
-/// A lost host's services all mount at once, and a mount may wait for Ceph.
-constexpr std::size_t kThreads = 64;
+constexpr std::ptrdiff_t kMaxThreads = 4096;
+
+/// Every volume may have a request that waits for Ceph, and the status must not queue behind them.
+class ThreadPerRequest final : public httplib::TaskQueue {
+ public:
+  void enqueue(std::function<void()> request) override {
+    room_->acquire();
+    auto serve = [room = room_, request = std::move(request)] {
+      request();
+      room->release();
+    };
+    try {
+      std::thread(serve).detach();
+    } catch (const std::system_error&) {
+      serve();
+    }
+  }
+  void shutdown() override {}
+
+ private:
+  using Room = std::counting_semaphore<kMaxThreads>;
+  std::shared_ptr<Room> room_ = std::make_shared<Room>(kMaxThreads);
+};
 
 using Method = std::function<Json(const std::string& name, const Json& request)>;
 
@@ -53,19 +78,42 @@ std::optional<std::string> held_volume(const std::string& name) {
   return name.substr(0, name.size() - kHoldSuffix.size());
 }
 
-Json host_status(const Volumes& volumes) {
+/// The volume that a name of the form VOLUME.outside is about. A real volume may have such a name.
+std::optional<std::string> searched_volume(const Volumes& volumes, const std::string& name) {
+  if (!name.ends_with(kOutsideSuffix) || volumes.has(name)) return std::nullopt;
+  return name.substr(0, name.size() - kOutsideSuffix.size());
+}
+
+Json outside_status(Volumes& volumes, Docker& engine, const std::string& name) {
+  try {
+    const OutsideFiles files = find_outside_files(engine, name);
+    return {{"layer", files.layer},
+            {"volumes", files.volumes},
+            {"disk_is_empty", volumes.is_empty(name)}};
+  } catch (const std::exception& error) {
+    return {{"error", error.what()}};
+  }
+}
+
+/// Only from files in /run and the state directory, so that no disk can hold it up.
+Json host_status(const Volumes& volumes, const HostSurvey& host) {
   Json all = Json::object();
-  for (const auto& name : volumes.names()) all[name]["held"] = is_held(name);
+  for (const auto& name : volumes.names()) {
+    all[name]["held"] = is_held(name);
+    if (const auto space = recorded_space(name)) all[name]["space"] = space->to_json();
+  }
   for (const Mapping& mapping : list_mappings()) {
     if (mapping.volume.empty()) continue;
     all[mapping.volume]["phase"] = mapping.phase;
     all[mapping.volume]["stalled_ms"] = mapping.stalled_for.count();
+    if (mapping.idle_for) all[mapping.volume]["idle_ms"] = mapping.idle_for->count();
     all[mapping.volume]["replication"] = mapping.replication.to_json();
   }
-  return {{"version", 1}, {"volumes", all}};
+  return {{"version", 1}, {"volumes", all}, {"host", host.to_json()}};
 }
 
-void add_methods(httplib::Server& server, Volumes& volumes) {
+void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
+                 const HostSurvey& host) {
   add_method(server, "/Plugin.Activate", [](auto&, auto&) {
     return Json{{"Implements", Json::array({"VolumeDriver"})}};
   });
@@ -80,7 +128,7 @@ void add_methods(httplib::Server& server, Volumes& volumes) {
   add_method(server, "/VolumeDriver.Remove", [&](auto& name, auto&) {
     if (const auto held = held_volume(name)) {
       volumes.release(*held);
-    } else {
+    } else if (!searched_volume(volumes, name)) {
       volumes.remove(name);
     }
     return Json::object();
@@ -96,7 +144,11 @@ void add_methods(httplib::Server& server, Volumes& volumes) {
   add_method(server, "/VolumeDriver.Get", [&](auto& name, auto&) {
     Json volume = summary(name);
     if (name == kStatusVolume) {
-      volume["Status"] = host_status(volumes);
+      volume["Status"] = host_status(volumes, host);
+      return Json{{"Volume", volume}};
+    }
+    if (const auto searched = searched_volume(volumes, name); searched && volumes.has(*searched)) {
+      volume["Status"] = outside_status(volumes, engine, *searched);
       return Json{{"Volume", volume}};
     }
     if (const auto held = held_volume(name); held && is_held(*held))
@@ -117,20 +169,25 @@ void add_methods(httplib::Server& server, Volumes& volumes) {
 
 }  // namespace
 
-void serve_plugin(Volumes& volumes, const std::filesystem::path& socket) {
+Descriptor claim_host() {
   std::filesystem::create_directories("/run/specreds");
-  const auto lock = Descriptor::open("/run/specreds/driver.lock", O_RDWR | O_CREAT);
+  auto lock = Descriptor::open("/run/specreds/driver.lock", O_RDWR | O_CREAT);
   if (!wait_until(2s, [&] { return flock(lock.get(), LOCK_EX | LOCK_NB) == 0; })) {
     fail(EBUSY, "another volume driver is running on this host");
   }
+  return lock;
+}
+
+void serve_plugin(Volumes& volumes, Docker& local_engine, const HostSurvey& host,
+                  const std::filesystem::path& socket) {
   httplib::Server server;
-  server.new_task_queue = [] { return new httplib::ThreadPool(kThreads); };
+  server.new_task_queue = [] { return new ThreadPerRequest; };
   server.set_payload_max_length(kMaxRequestBytes);
   server.set_keep_alive_max_count(1);
   server.set_address_family(AF_UNIX);
   // A socket file takes its mode from the socket. Only root may mount.
   server.set_socket_options([](int descriptor) { fchmod(descriptor, 0600); });
-  add_methods(server, volumes);
+  add_methods(server, volumes, local_engine, host);
 
   std::filesystem::create_directories(socket.parent_path());
   std::filesystem::remove(socket);

@@ -11,12 +11,15 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "base/wait.h"
+#include "device/holders.h"
 #include "disk/superposition.h"
 #include "hosts/driver_protocol.h"
 #include "volume/filesystem.h"
 #include "volume/gate_rules.h"
+#include "volume/growth.h"
 #include "volume/hold.h"
 #include "volume/neighbours.h"
+#include "volume/space_record.h"
 
 namespace specreds {
 namespace {
@@ -27,6 +30,12 @@ constexpr int kFileVersion = 1;
 constexpr auto kTurnLimit = 100s;
 /// Less than a monitor waits for a release.
 constexpr auto kSettleLimit = 2s;
+constexpr auto kUnmountLimit = 10s;
+/// For a disk that is lost, there is nothing to be saved by waiting.
+constexpr auto kLostUnmountLimit = 1s;
+constexpr auto kEmptyAnswerLimit = 1500ms;
+/// A disk that has kept a request waiting for this long is spared the work that can be left out.
+constexpr auto kStalled = 500ms;
 constexpr std::size_t kMaxUsers = 1024;
 
 const std::string& checked(const std::string& name) {
@@ -56,19 +65,60 @@ void write_users(const std::string& name, const std::vector<std::string>& users)
                Durability::kUntilReboot);
 }
 
+/// Empty if it is not mounted.
+std::optional<Space> measure_and_record(const Mapping& mapped, Space space) {
+  if (!measure_filesystem(mapped.device, directory_of(mapped.volume), space)) return std::nullopt;
+  record_space(mapped.volume, space);
+  return space;
+}
+
+std::optional<Space> measure_again(const Mapping& mapped) {
+  return measure_and_record(mapped, recorded_space(mapped.volume).value_or(Space()));
+}
+
+/// Mounts it, with the changes that only a parent may get.
+void mount_disk(const Mapping& mapped, const std::string& type, const VolumeOptions& wanted) {
+  const auto options = split(wanted.mount_options, ",");
+  const bool may_change = wanted.role == Role::kParent &&
+                          std::find(options.begin(), options.end(), "ro") == options.end();
+  const auto growth = may_change ? grow_before_mounting(mapped.device) : UnmountedGrowth();
+  if (!growth.failure.empty()) log::warning(mapped.volume, "{}", growth.failure);
+  mount_filesystem(mapped.device, directory_of(mapped.volume), type, wanted.mount_options);
+  if (may_change) remove_lost_and_found(directory_of(mapped.volume), growth.made_lost_and_found);
+  measure_and_record(mapped, {.cannot_grow = growth.failure});
+}
+
+void unmount_and_unmap(const std::string& name, const std::optional<Mapping>& mapped) {
+  const bool works = !mapped || mapped->works();
+  if (!unmount_filesystem(directory_of(name), works ? kUnmountLimit : kLostUnmountLimit)) {
+    fail(EBUSY, "cannot unmount {}: it is in use by {}; end that first", directory_of(name).c_str(),
+         mapped ? describe_holders(mapped->device) : "another program");
+  }
+  if (!mapped) return;
+  unmap_disk(*mapped);
+  log::info(name, "unmapped {}", mapped->device);
+}
+
 }  // namespace
 
 /// The right to change one volume.
 class Volumes::Turn {
  public:
-  Turn(Volumes& volumes, const std::string& name) : volumes_(volumes), name_(checked(name)) {
-    std::unique_lock lock(volumes_.mutex_);
-    if (!volumes_.turn_ended_.wait_for(lock, kTurnLimit,
-                                       [&] { return volumes_.busy_.insert(name_).second; })) {
-      fail(EBUSY, "an earlier request for volume {} is still waiting, probably for Ceph", name_);
+  Turn(Volumes& volumes, const std::string& name) : Turn(volumes, name, kTurnLimit) {
+    if (!taken_) {
+      fail(EBUSY, "volume {} is still growing, or an earlier request for it is waiting for Ceph",
+           name_);
     }
   }
+  /// For work that can be left out. Ask is_taken().
+  Turn(Volumes& volumes, const std::string& name, Clock::duration limit)
+      : volumes_(volumes), name_(checked(name)) {
+    std::unique_lock lock(volumes_.mutex_);
+    taken_ = volumes_.turn_ended_.wait_for(lock, limit,
+                                           [&] { return volumes_.busy_.insert(name_).second; });
+  }
   ~Turn() {
+    if (!taken_) return;
     const std::lock_guard lock(volumes_.mutex_);
     volumes_.busy_.erase(name_);
     volumes_.turn_ended_.notify_all();
@@ -76,9 +126,12 @@ class Volumes::Turn {
   Turn(const Turn&) = delete;
   Turn& operator=(const Turn&) = delete;
 
+  [[nodiscard]] bool is_taken() const { return taken_; }
+
  private:
   Volumes& volumes_;
   std::string name_;
+  bool taken_ = false;
 };
 
 Volumes::Volumes(CephArguments ceph, const std::string& other_site)
@@ -104,6 +157,7 @@ void Volumes::create(const std::string& name, const OptionMap& given) {
     if (given.empty() || options(name) == given) return;
     fail(EEXIST, "volume {} exists, with other options", name);
   }
+  forget_space(name);  // An older driver may have removed a volume of this name.
   replace_file(definition_path(name), to_text({{"version", kFileVersion}, {"options", given}}));
 }
 
@@ -112,6 +166,7 @@ void Volumes::remove(const std::string& name) {
   // Docker removes only a volume that no container has, so any users that are left missed their
   // unmount while the driver was down.
   detach(name);
+  forget_space(name);
   fs::remove(definition_path(name));
 }
 
@@ -182,7 +237,7 @@ void Volumes::attach(const std::string& name) {
       fail(EMEDIUMTYPE, "{} holds {}, not {}", image.str(), type,
            wanted.filesystem.empty() ? "ext4 or xfs" : wanted.filesystem);
     }
-    mount_filesystem(mapped.device, directory_of(name), type, wanted.mount_options);
+    mount_disk(mapped, type, wanted);
     if (formatting) {
       check_system(chown(directory_of(name).c_str(), wanted.owner_user, wanted.owner_group),
                    "cannot set the owner of {}", name);
@@ -199,15 +254,73 @@ void Volumes::attach(const std::string& name) {
 
 void Volumes::detach(const std::string& name) {
   if (fs::exists(users_path(name))) forget_container_neighbours();
-  unmount_filesystem(directory_of(name));
-  if (const auto mapped = mapping(name)) {
-    unmap_disk(*mapped);
-    log::info(name, "unmapped {}", mapped->device);
+  const auto mapped = mapping(name);
+  // A container that dies of a full disk may not live from one measurement to the next.
+  if (mapped && mapped->works()) measure_again(*mapped);
+  try {
+    unmount_and_unmap(name, mapped);
+  } catch (const Error& error) {
+    const auto now = mapping(name);
+    if (error.code() != EBUSY || !now || now->works()) throw;
+    // It can write nothing more, so whoever holds it can do no harm.
+    log::warning(name, "leaving its {} disk behind: {}", now->phase, error.what());
+    abandon_filesystem(directory_of(name));
+    abandon_disk(*now);
   }
   release_traffic(name);
   remove_gate_rules(name);
-  fs::remove(directory_of(name));
   fs::remove(users_path(name));
+}
+
+std::uint64_t Volumes::measure(const Mapping& mapped) {
+  if (mapped.stalled_for >= kStalled) return 0;
+  const Turn turn(*this, mapped.volume, 0s);
+  const auto space = turn.is_taken() ? measure_again(mapped) : std::nullopt;
+  if (!space || mapped.phase != "parent") return 0;
+  const std::uint64_t bytes = device_bytes(mapped.device);
+  return bytes == space->grown_to_bytes ? 0 : bytes;
+}
+
+bool Volumes::grow(const std::string& name) {
+  // Until the release, a promoted child is still part of a failover.
+  if (is_held(name)) return false;
+  const Turn turn(*this, name, 0s);
+  const auto mapped = turn.is_taken() ? mapping(name) : std::nullopt;
+  if (!mapped || mapped->phase != "parent" || is_held(name)) return false;
+  auto space = measure_again(*mapped);
+  if (!space) return false;
+  const std::uint64_t bytes = device_bytes(mapped->device);
+  try {
+    grow_mounted(mapped->device, directory_of(name));
+    space->grown_to_bytes = bytes;
+    space->cannot_grow.clear();
+  } catch (const Error& error) {
+    // A host that may not try knows less than the attempt before the mount found out.
+    const bool is_news = error.code() != EPERM || space->cannot_grow.empty();
+    if (is_news && std::exchange(space->cannot_grow, error.what()) != error.what()) {
+      log::warning(name, "its file system does not fill its disk: {}", error.what());
+    }
+  }
+  measure_and_record(*mapped, *space);
+  return true;
+}
+
+bool Volumes::is_empty(const std::string& name) {
+  // A read cannot be called off, so its thread is left behind if the disk stalls. It keeps its
+  // turn, and so there is only ever one.
+  std::packaged_task<bool()> look([this, name] {
+    const Turn turn(*this, name, kStalled);
+    const auto mapped = turn.is_taken() ? mapping(name) : std::nullopt;
+    return mapped && mapped->works() && mapped->stalled_for < kStalled &&
+           is_mounted(mapped->device, directory_of(name)) && has_no_file(directory_of(name));
+  });
+  auto answer = look.get_future();
+  std::thread(std::move(look)).detach();
+  return answer.wait_for(kEmptyAnswerLimit) == std::future_status::ready && answer.get();
+}
+
+bool Volumes::has(const std::string& name) const {
+  return is_plain_name(name) && fs::exists(definition_path(name));
 }
 
 std::vector<std::string> Volumes::names() const {

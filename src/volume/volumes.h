@@ -32,6 +32,16 @@ class Volumes {
   /// Ends the hold on its container's traffic.
   void release(const std::string& name);
 
+  /// Records the state of its file system, unless the volume is busy. Returns the device's size if
+  /// the file system is not known to fill that, and otherwise 0. A stalled disk may block it.
+  std::uint64_t measure(const Mapping& mapped);
+  /// Makes the file system fill its device, or records why it cannot. False if this is not the
+  /// time.
+  bool grow(const std::string& name);
+  /// Whether it is mounted, and is seen within a moment to have no regular file.
+  [[nodiscard]] bool is_empty(const std::string& name);
+
+  [[nodiscard]] bool has(const std::string& name) const;
   [[nodiscard]] std::vector<std::string> names() const;
   [[nodiscard]] OptionMap options(const std::string& name) const;
   /// Empty unless it is mounted.

@@ -1,80 +1,13 @@
-import json
 import os
 import signal
 
 import pytest
 
-from lab.sandbox import STATE, attempt, pids, run, spawn, wait_until
+from driver import HOST, docker, in_container, keep_running, plugin, volume
+from lab.sandbox import pids, run, spawn, wait_until
 from support.disks import STOCK_RBD, digest, exported, qemu_io
 
-HOST = "host1"
-
-
-def docker(*arguments):
-    return run("docker", *arguments, on=HOST)
-
-
-def volume(name, **options):
-    docker(
-        "volume",
-        "create",
-        "--driver=specreds",
-        *[f"--opt={key}={value}" for key, value in options.items()],
-        name,
-    )
-    return name
-
-
-def in_container(volume_name, script):
-    return attempt(
-        "docker",
-        "run",
-        "--rm",
-        "--network=none",
-        f"--volume={volume_name}:/data",
-        "shell",
-        "sh",
-        "-c",
-        script,
-        on=HOST,
-    )
-
-
-def keep_running(volume_name):
-    return docker(
-        "run",
-        "--detach",
-        "--network=none",
-        f"--volume={volume_name}:/data",
-        "shell",
-        "sleep",
-        "600",
-    )
-
-
-def plugin(method, **request):
-    socket = STATE / HOST / "run/docker/plugins/specreds.sock"
-    return json.loads(
-        run(
-            "curl",
-            "--silent",
-            "--unix-socket",
-            socket,
-            "--data-binary",
-            "@-",
-            f"http://plugin/VolumeDriver.{method}",
-            stdin=json.dumps(request),
-        )
-    )
-
-
-@pytest.fixture(scope="module", autouse=True)
-def shell_image(tmp_path_factory):
-    root = tmp_path_factory.mktemp("image")
-    (root / "bin").mkdir()
-    run("cp", "/bin/busybox", root / "bin")
-    run("chroot", root, "/bin/busybox", "--install", "-s", "/bin")
-    run("sh", "-c", 'tar -C "$0" -c . | docker import - shell', root, on=HOST)
+pytestmark = pytest.mark.usefixtures("shell_image")
 
 
 def test_it_formats_only_when_told_to(image):

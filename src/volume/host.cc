@@ -1,0 +1,124 @@
+#include "volume/host.h"
+
+#include <arpa/inet.h>
+#include <fcntl.h>
+#include <ifaddrs.h>
+#include <unistd.h>
+
+#include <array>
+#include <cstring>
+#include <functional>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "base/text.h"
+#include "base/wait.h"
+#include "volume/gate_rules.h"
+#include "volume/hold.h"
+
+namespace specreds {
+namespace {
+
+constexpr auto kLookInterval = 1s;
+constexpr auto kLoginInterval = 60s;
+constexpr auto kFailedLoginInterval = 5s;
+
+void require_program(const std::string& name, const char* package) {
+  const char* path = std::getenv("PATH");  // NOLINT(concurrency-mt-unsafe)
+  for (const std::string& directory : split(path != nullptr ? path : "/bin:/usr/bin", ":")) {
+    if (access(fmt::format("{}/{}", directory, name).c_str(), X_OK) == 0) return;
+  }
+  fail(ENOENT, "the volume driver finds no {} in its PATH; install the package {}", name, package);
+}
+
+void require_device(const char* path, const char* module) {
+  const Descriptor device(open(path, O_RDWR | O_CLOEXEC));
+  if (device.get() >= 0) return;
+  const int code = errno;
+  fail(code, "cannot open {} ({}); run: modprobe {}", path, errno_text(code), module);
+}
+
+std::string complaint_of(const std::function<void()>& test) {
+  try {
+    test();
+    return "";
+  } catch (const std::exception& error) {
+    return error.what();
+  }
+}
+
+}  // namespace
+
+std::set<std::string> own_addresses() {
+  ifaddrs* first = nullptr;
+  check_system(getifaddrs(&first), "cannot list this host's addresses");
+  const std::unique_ptr<ifaddrs, decltype(&freeifaddrs)> owner(first, freeifaddrs);
+  std::set<std::string> addresses;
+  for (const ifaddrs* entry = first; entry != nullptr; entry = entry->ifa_next) {
+    if (entry->ifa_addr == nullptr || entry->ifa_addr->sa_family != AF_INET) continue;
+    sockaddr_in address{};
+    std::memcpy(&address, entry->ifa_addr, sizeof address);
+    std::array<char, INET_ADDRSTRLEN> text{};
+    addresses.insert(inet_ntop(AF_INET, &address.sin_addr, text.data(), text.size()));
+  }
+  return addresses;
+}
+
+HostSurvey::HostSurvey(CephArguments ceph) : ceph_(std::move(ceph)) {
+  look();
+  looker_ = std::jthread([this](const std::stop_token& stop) {
+    while (pause_unless_stopped(kLookInterval, stop)) look();
+  });
+  login_ = std::jthread([this](const std::stop_token& stop) { keep_logging_in(stop); });
+}
+
+Json HostSurvey::to_json() const {
+  const std::lock_guard lock(mutex_);
+  Json host = found_;
+  if (host["cannot_mount"].get<std::string>().empty()) host["cannot_mount"] = cannot_log_in_;
+  return host;
+}
+
+void HostSurvey::look() {
+  Json found = Json::object();
+  complaint_of([&] { found["addresses"] = own_addresses(); });
+  found["cannot_mount"] = complaint_of([] {
+    require_device("/dev/fuse", "fuse");
+    require_device("/dev/loop-control", "loop");
+  });
+  found["cannot_hold"] = complaint_of([&] {
+    require_program("nft", "nftables");
+    // A trial takes the lock that a real hold needs, so it is not repeated without reason.
+    if (!hold_has_worked_) try_out_hold();
+    hold_has_worked_ = true;
+  });
+  found["cannot_gate"] = complaint_of([] {
+    for (const std::string& family : ip_families()) {
+      require_program(family, "iptables");
+      require_program(family + "-restore", "iptables");
+      require_bridged_traffic_filtered(family);
+    }
+  });
+  const std::lock_guard lock(mutex_);
+  found_ = std::move(found);
+}
+
+void HostSurvey::keep_logging_in(const std::stop_token& stop) {
+  std::string problem;
+  do {
+    problem = complaint_of([&] {
+      // From the files as they are now, which is how the next device's server will start.
+      const Cluster cluster(ceph_, Cluster::kControlTimeout);
+      try {
+        (void)cluster.connect();
+      } catch (const Error& error) {
+        // A Ceph that is down is no lack of this host's.
+        if (error.code() != ETIMEDOUT) throw;
+      }
+    });
+    const std::lock_guard lock(mutex_);
+    cannot_log_in_ = problem;
+  } while (pause_unless_stopped(problem.empty() ? kLoginInterval : kFailedLoginInterval, stop));
+}
+
+}  // namespace specreds

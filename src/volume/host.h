@@ -1,0 +1,38 @@
+// What this host has and lacks, for a monitor and for `specreds doctor`.
+#pragma once
+
+#include <mutex>
+#include <set>
+#include <string>
+#include <thread>
+
+#include "base/json.h"
+#include "disk/cluster.h"
+
+namespace specreds {
+
+/// Every IPv4 address of this host, loopback and bridges included. Throws Error.
+std::set<std::string> own_addresses();
+
+/// Looks again and again on threads of its own, so that asking never waits.
+class HostSurvey {
+ public:
+  explicit HostSurvey(CephArguments ceph);
+
+  /// Status.host, of hosts/driver_protocol.h.
+  [[nodiscard]] Json to_json() const;
+
+ private:
+  void look();
+  void keep_logging_in(const std::stop_token& stop);
+
+  CephArguments ceph_;
+  bool hold_has_worked_ = false;  ///< Only for look().
+  mutable std::mutex mutex_;      ///< Guards the next two.
+  Json found_;
+  std::string cannot_log_in_;
+  std::jthread looker_;
+  std::jthread login_;
+};
+
+}  // namespace specreds
