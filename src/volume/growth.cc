@@ -144,17 +144,29 @@ class CarefulRun {
 
 void check_before_growing(const std::string& device, UnmountedGrowth& growth) {
   constexpr int kCorrected = 3;
-  const CarefulRun checking({"e2fsck", "-f", "-p", device});
-  const bool in_time = checking.ends_within(kCheckLimit);
-  std::string failure;
-  try {
-    checking.finish(kCorrected);
-  } catch (const Error& error) {
-    failure = error.what();
+  const auto deadline = Clock::now() + kCheckLimit;
+  auto complaint_of_e2fsck = [&](std::vector<std::string> arguments, int worst) {
+    arguments.insert(arguments.begin(), "e2fsck");
+    const CarefulRun checking(arguments);
+    const bool in_time = checking.ends_within(deadline - Clock::now());
+    std::string complaint;
+    try {
+      checking.finish(worst);
+    } catch (const Error& error) {
+      complaint = error.what();
+    }
+    growth.made_lost_and_found |=
+        checking.output().find("/lost+found not found.  CREATED") != std::string::npos;
+    if (!in_time) fail(ETIMEDOUT, "e2fsck needs more than {} s", kCheckLimit.count());
+    return complaint;
+  };
+  // A check that may write insists on making lost+found, and fails if there is no inode for it.
+  if (complaint_of_e2fsck({"-p", "-E", "journal_only", device}, kCorrected).empty() &&
+      complaint_of_e2fsck({"-f", "-n", device}, 0).empty()) {
+    return;
   }
-  growth.made_lost_and_found = checking.output().find("/lost+found not found") != std::string::npos;
-  if (!in_time) failure = fmt::format("e2fsck needs more than {} s", kCheckLimit.count());
-  if (!failure.empty()) fail(EUCLEAN, "{}", failure);
+  const std::string complaint = complaint_of_e2fsck({"-f", "-p", device}, kCorrected);
+  if (!complaint.empty()) fail(EUCLEAN, "{}", complaint);
 }
 
 }  // namespace
@@ -191,7 +203,8 @@ UnmountedGrowth grow_before_mounting(const std::string& device) {
     }
     log::info(device, "checking and growing its ext4 before the mount");
     check_before_growing(device, growth);
-    CarefulRun({"resize2fs", device}).finish();
+    // Forced, because a check that only reads leaves no note that it was made.
+    CarefulRun({"resize2fs", "-f", device}).finish();
   } catch (const std::exception& error) {
     growth.failure = fmt::format(
         "this host grows ext4 only unmounted, for lack of CAP_SYS_RESOURCE, and that failed: {}; "

@@ -47,7 +47,7 @@ def keep_running(volume_name, *options, image="shell"):
         "run",
         "--detach",
         "--network=none",
-        f"--volume={volume_name}:/data",
+        f"--volume={volume_name}:/data:nocopy",
         *options,
         image,
         "sleep",

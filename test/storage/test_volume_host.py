@@ -130,7 +130,7 @@ def test_a_pinned_volume_names_its_holder_and_goes_once_its_disk_has(image, how,
         assert holder in plugin("Remove", Name=image)["Err"]
         if end == "lost":
             run("rbd", "super", "--no-map", "--final", image)
-            run("rbd", "collapse", image)
+            run("rbd", "collapse", "--promote", image)
         else:
             os.kill(server_of(device, HOST), signal.SIGKILL)
         wait_until(f"the disk to be {end}", lambda: state_of(image)["phase"] == end)

@@ -166,6 +166,15 @@ def test_an_unmounted_ext4_grows_with_no_inode_left(image, unprivileged_driver):
     assert space(name)["total_bytes"] > 900 * MIB
 
 
+def test_a_repair_before_a_growth_leaves_no_lost_and_found(image, unprivileged_driver):
+    in_container(volume(image, format="true"), "echo kept >/data/file")
+    with mapped(image) as device:
+        run("debugfs", "-w", "-R", "set_inode_field file links_count 2", device)
+    resize(image, 1024 * MIB)
+    assert in_container(image, "ls /data; stat -c %h /data/file").stdout == "file\n1\n"
+    assert space(image)["total_bytes"] > 900 * MIB
+
+
 @pytest.mark.parametrize(
     "spoil, words",
     [
@@ -196,8 +205,8 @@ def test_a_child_grows_only_once_it_is_promoted_and_released(image, filesystem):
     plugin("Mount", Name=child, ID="x")
     for phase in ("child", "parent"):
         if phase == "parent":
-            run("rbd", "collapse", image)
-        wait_until(phase, lambda: state_of(child)["phase"] == phase)
+            run("rbd", "collapse", "--promote", image)
+        wait_until(phase, lambda: state_of(child)["phase"] == phase, 20)
         wait_until("time to grow", lambda: state_of(child)["idle_ms"] > 2000)
         assert space(child)["total_bytes"] < 512 * MIB and space(child)["grown_to_bytes"] == 0
     assert plugin("Remove", Name=child + ".hold") == {}
