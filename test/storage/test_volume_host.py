@@ -1,5 +1,6 @@
 """The driver on a host that has other things on it, or lacks some."""
 
+import json
 import os
 import signal
 from contextlib import contextmanager, nullcontext
@@ -71,6 +72,32 @@ def pinned(name, how):
             yield f"(sleep) of container {other[:12]}"
 
 
+def start_web_server(name, mac):
+    """Through the API, as a new client cannot give an old engine a MAC address."""
+    body = {
+        "Image": "shell",
+        "Cmd": ["httpd", "-f", "-h", "/bin"],
+        "MacAddress": mac,
+        "ExposedPorts": {"80/tcp": {}},
+        "HostConfig": {
+            "Binds": [f"{name}:/data"],
+            "PortBindings": {"80/tcp": [{"HostPort": "8099"}]},
+        },
+    }
+    url = f"http://docker/containers/create?name={name}"
+    run(
+        "curl",
+        "--fail",
+        "--unix-socket",
+        "/run/docker.sock",
+        "--json",
+        json.dumps(body),
+        url,
+        on=HOST,
+    )
+    return docker("start", name)
+
+
 def test_a_whole_host_lacks_nothing():
     assert lacks() == {}
     assert {ADDRESS[HOST], "127.0.0.1"} <= set(status()["host"]["addresses"])
@@ -128,11 +155,10 @@ def test_a_pinned_volume_names_its_holder_and_goes_once_its_disk_has(image, how,
     device = plugin("Get", Name=image)["Volume"]["Status"]["device"]
     with pinned(image, how) as holder:
         assert holder in plugin("Remove", Name=image)["Err"]
-        if end == "lost":
-            run("rbd", "super", "--no-map", "--final", image)
-            run("rbd", "collapse", "--promote", image)
-        else:
+        if end == "dead":
             os.kill(server_of(device, HOST), signal.SIGKILL)
+        run("rbd", "super", "--no-map", "--final", image)
+        run("rbd", "collapse", "--promote", image)
         wait_until(f"the disk to be {end}", lambda: state_of(image)["phase"] == end)
         docker("volume", "rm", image)
         assert image not in status()["volumes"]
@@ -157,10 +183,7 @@ def test_a_monitor_on_the_host_can_probe_a_held_backup(image, proxy):
             name = volume(
                 image + source, image=image, format="true", hold=f"{mac},80,{ADDRESS[source]}"
             )
-            container = docker(
-                *f"run --detach --mac-address={mac} --publish=8099:80 --volume={name}:/data".split(),
-                *"shell httpd -f -h /bin".split(),
-            )
+            container = start_web_server(name, mac)
             wait_until(f"an answer to {source}", lambda: answers(source), 20)
             assert source != HOST or answers(HOST, "127.0.0.1")
             assert not answers(other)
