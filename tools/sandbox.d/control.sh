@@ -49,7 +49,7 @@ write_client_variables() {
   local address password
   address=$(address_of control) password=$(<"$state/password")
   case $service in
-    postgres) printf '%s\n' "PGHOST=$address" PGPORT=5432 PG{USER,DATABASE}=postgres "PGPASSWORD=$password" ;;
+    postgres*) printf '%s\n' "PGHOST=$address" PGPORT=5432 PG{USER,DATABASE}=postgres "PGPASSWORD=$password" ;;
     mariadb*) printf '%s\n' "MYSQL_HOST=$address" MYSQL_TCP_PORT=3306 "MYSQL_PWD=$password" ;;
     sqlite) echo "SQLITE_URL=http://$address:8080" ;;
   esac

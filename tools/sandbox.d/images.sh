@@ -1,7 +1,15 @@
 # shellcheck shell=bash disable=SC2154  # tools/sandbox sets the shared variables
 # Container images, put together from the files of the machine's Debian packages.
 
-# pack_image NAME PATH...: BusyBox, the example's entrypoint, the paths, and their libraries.
+# Where the official image of a database declares its VOLUME.
+volume_of() {
+  case $1 in
+    postgres) echo /var/lib/postgresql/data ;;
+    mariadb) echo /var/lib/mysql ;;
+  esac
+}
+
+# pack_image NAME PATH...: BusyBox, the example's entrypoints, the paths, and their libraries.
 pack_image() {
   local name=$1 root=$state/image-root
   shift
@@ -20,23 +28,49 @@ pack_image() {
   printf 'root:x:0:0::/:/bin/sh\n%s:x:999:999::/:/bin/sh\n' "$name" >"$root/etc/passwd"
   printf 'root:x:0:\n%s:x:999:\n' "$name" >"$root/etc/group"
   install "$project/examples/$name/entrypoint" "$root/entrypoint"
+  if [[ -f $project/examples/$name/like-official ]]; then
+    install "$project/examples/$name/like-official" "$root/usr/bin/docker-entrypoint.sh"
+    install -d -o 999 -g 999 "$root$(volume_of "$name")"
+  fi
   chmod -R a+rX "$root"
   tar -C "$root" -cf "$state/image.tar" .
   rm -rf "$root"
 }
 
+# The same files under other settings, which costs far less than a second import.
+derive_like_official() {
+  local container signal=SIGTERM settings=('ENTRYPOINT ["docker-entrypoint.sh"]' "VOLUME $(volume_of "$image")")
+  case $image in
+    postgres)
+      signal=SIGINT
+      settings+=('CMD ["postgres"]' 'EXPOSE 5432'
+        "ENV PGDATA=$(volume_of postgres) PATH=/usr/lib/postgresql/15/bin:/usr/sbin:/usr/bin")
+      ;;
+    mariadb) settings+=('CMD ["mariadbd"]' 'EXPOSE 3306') ;;
+    *) return 0 ;;
+  esac
+  # A commit cannot change the signal, but keeps the container's.
+  container=$(on "$1" docker create --stop-signal "$signal" "specreds-example-$image")
+  on "$1" docker commit "${settings[@]/#/--change=}" "$container" "specreds-like-official-$image" >/dev/null
+  on "$1" docker rm "$container" >/dev/null
+}
+
 import_image() {
   on "$1" docker import --change 'ENTRYPOINT ["/entrypoint"]' "$state/image.tar" \
     "specreds-example-$image" >/dev/null
+  derive_like_official "$1"
 }
 
-# install_image NAME: puts specreds-example-NAME on every host.
+# install_image NAME: puts specreds-example-NAME on every host, and for a database also
+# specreds-like-official-NAME.
 install_image() {
   local image=$1
   case $image in
-    postgres) pack_image postgres /usr/{lib,share}/postgresql/15 /usr/share/zoneinfo/{Etc,UTC} ;;
+    postgres)
+      pack_image postgres /usr/{lib,share}/postgresql/15 /usr/share/zoneinfo/{Etc,UTC} /usr/bin/setpriv
+      ;;
     mariadb)
-      pack_image mariadb /usr/sbin/mariadbd /usr/bin/{mariadb-install-db,my_print_defaults} \
+      pack_image mariadb /usr/sbin/mariadbd /usr/bin/{mariadb,mariadb-install-db,my_print_defaults,setpriv} \
         /usr/share/mysql /usr/lib/mysql/plugin/ha_rocksdb.so
       ;;
     sqlite) pack_image sqlite ;;
