@@ -1,10 +1,16 @@
 """A short slice of tools/campaign. It leaves the service stopped."""
 
-from argparse import Namespace
+import re
 
-from lab.campaign import campaign
+from lab import harmless
+from lab.campaign import campaign, parse
+from lab.crowd import EVERYONE
 
 
-def test_a_few_rounds(capsys):
-    campaign(Namespace(seed=1, promotions=2, aborts=3, disasters=0, minutes=10))
-    assert "operations are linearizable" in capsys.readouterr().out
+def test_each_harmless_fault_and_a_few_rounds(capsys):
+    faults = [f"--fault={name}" for name in (*harmless.FAULTS, "application kill")]
+    campaign(parse(["--seed=1", "--promotions=2", "--speculations=10", "--minutes=10", *faults]))
+    output = capsys.readouterr().out
+    assert "operations are linearizable" in output
+    for person in EVERYONE:
+        assert re.search(rf"[:,] {person.name} [1-9]", output), "it was never answered"

@@ -62,5 +62,6 @@ def test_the_demo():
         "acknowledged rows are there",
         "Act 2",
         "No connection was lost",
+        "reads and writes are linearizable",
     ):
         assert words in output

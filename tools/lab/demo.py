@@ -5,6 +5,7 @@ import time
 
 from . import sandbox, sites
 from .clients import connect
+from .crowd import IMPATIENT, Crowd
 from .load import Ledger, Pgbench
 from .sandbox import Failure, Json
 
@@ -110,10 +111,11 @@ def lose_site(ledger: Ledger) -> None:
 
 
 def main() -> None:
-    print("Loading pgbench's tables, then running pgbench and a ledger of inserts...")
+    print("Loading pgbench's tables, then running pgbench, a ledger of inserts, and clients")
+    print("that give up after as little as 100 ms, and reset or half-close their sockets...")
     sandbox.run("pgbench", "--initialize", "--scale=5", "--quiet")
     sandbox.run("psql", "--command=CHECKPOINT")
-    with Pgbench() as pgbench, Ledger() as ledger:
+    with Pgbench() as pgbench, Ledger() as ledger, Crowd(IMPATIENT) as crowd:
         ledger.wait_for_rows(200)
         crashed = sandbox.service()["primary"]
         crash(ledger)
@@ -123,8 +125,12 @@ def main() -> None:
         if sites.exist():
             sandbox.fault("restart", crashed)
             lose_site(ledger)
+        crowd.wait_for_answers()
+        operations = len(crowd.verify())
+    print(f"\nThe impatient clients gave up or were cut off {crowd.failed.total()} times.")
+    print(f"Their {operations} reads and writes are linearizable.")
     connect().check_integrity()
-    print("\npg_amcheck finds no damage. The monitor's history:\n")
+    print("pg_amcheck finds no damage. The monitor's history:\n")
     print(sandbox.run("specreds", "history"))
 
 

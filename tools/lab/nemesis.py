@@ -8,7 +8,7 @@ import signal
 import uuid
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Callable, Iterator
+from typing import Callable, Iterator, NamedTuple
 
 from . import sandbox
 from .sandbox import HOSTS, MONITORS, STATE
@@ -33,15 +33,43 @@ def partitioned(node: str, peers: tuple[str, ...], directions: tuple[str, ...]) 
 
 
 @contextmanager
-def killed(node: str, log: str, *start_of_command: str) -> Iterator[None]:
+def killed(
+    node: str, log: str, *start_of_command: str, ending: int = signal.SIGKILL
+) -> Iterator[None]:
     pattern = "^" + " ".join(start_of_command)
     pids = sandbox.pids(node, pattern)
     command = Path(f"/proc/{pids[0]}/cmdline").read_text().split("\0")[:-1]
     for pid in pids:
-        os.kill(pid, signal.SIGKILL)
+        os.kill(pid, ending)
     yield
     sandbox.wait_until(f"the end of {command}", lambda: not sandbox.pids(node, pattern))
     sandbox.spawn(node, log, *command)
+
+
+def haproxy_killed() -> Fault:
+    """It comes back knowing nothing of the primary."""
+    return killed("control", "haproxy", "haproxy", "-f", str(STATE / "haproxy.cfg"))
+
+
+def hand_over() -> None:
+    """Restarts the leader cleanly, as an operator would, and waits for another to lead."""
+    leader = _leader()
+    with killed(leader, "monitor", "specreds", "monitor", ending=signal.SIGTERM):
+        sandbox.wait_until(
+            "another leader", lambda: sandbox.status()["leader"] not in (None, leader)
+        )
+
+
+@contextmanager
+def application_killed(host: str) -> Iterator[None]:
+    """As by the kernel when memory runs out: Docker is not asked. There is nothing to mend."""
+    service = sandbox.service()
+    container = f"specreds-{service['name']}-{service['serial']}"
+    pid = int(sandbox.run("docker", "inspect", "--format={{.State.Pid}}", container, on=host))
+    if pid == 0:
+        raise sandbox.Failure(f"{container} is healthy, but it is not running")
+    sandbox.run("kill", "-KILL", pid, on=host)
+    yield
 
 
 @contextmanager
@@ -57,7 +85,7 @@ def site_destroyed() -> Iterator[None]:
         conf.write_text(re.sub(r"fsid = .*", f"fsid = {uuid.uuid4()}", conf.read_text()))
 
 
-def _directions(dice: random.Random) -> tuple[str, ...]:
+def some_directions(dice: random.Random) -> tuple[str, ...]:
     return dice.choice([("input", "output"), ("input",), ("output",)])
 
 
@@ -81,27 +109,27 @@ def _ceph_daemon(kind: str, name: str) -> Fault:
 
 Maker = Callable[[random.Random, str], Fault]
 
-#: One of these hits the primary's host in every round. The numbers are weights.
-OF_THE_PRIMARY: dict[str, tuple[int, Maker]] = {
-    "crash": (4, lambda dice, host: node_fault("crash", host)),
-    "freeze": (5, lambda dice, host: node_fault("freeze", host)),
-    "cut": (3, lambda dice, host: node_fault("cut", host)),
-    "partition from Ceph": (
-        1,
-        lambda dice, host: partitioned(host, ("storage",), _directions(dice)),
-    ),
-    "partition from the monitors": (
-        5,
-        lambda dice, host: partitioned(host, MONITORS, _directions(dice)),
-    ),
-    "partition from Ceph and the monitors": (
-        2,
-        lambda dice, host: partitioned(host, ("storage", *MONITORS), _directions(dice)),
-    ),
-    "partition from clients and the monitors": (
-        2,
-        lambda dice, host: partitioned(host, ("control", *MONITORS), _directions(dice)),
-    ),
+
+class Harmful(NamedTuple):
+    weight: int
+    make: Maker
+    #: How often it is mended as soon as a backup is under way.
+    share_of_brief: float = 0.9
+
+
+def _partition(*peers: str) -> Maker:
+    return lambda dice, host: partitioned(host, peers, some_directions(dice))
+
+
+#: One of these hits the primary in most rounds. Those that are noticed soonest weigh most.
+OF_THE_PRIMARY = {
+    "crash": Harmful(3, lambda dice, host: node_fault("crash", host), 0),
+    "application kill": Harmful(1, lambda dice, host: application_killed(host), 0),
+    "freeze": Harmful(12, lambda dice, host: node_fault("freeze", host)),
+    "cut": Harmful(12, lambda dice, host: node_fault("cut", host)),
+    "partition from Ceph": Harmful(1, _partition("storage"), 0.5),
+    "partition from Ceph and the monitors": Harmful(2, _partition("storage", *MONITORS), 0.5),
+    "partition from clients and the monitors": Harmful(4, _partition("control", *MONITORS), 0.75),
 }
 
 #: These overlap it in some rounds.
@@ -115,6 +143,7 @@ MEANWHILE: dict[str, Maker] = {
     "OSD restart": lambda dice, host: _ceph_daemon("osd", dice.choice("012")),
     "Ceph monitor restart": lambda dice, host: _ceph_daemon("mon", "a"),
     "full pool": lambda dice, host: sandbox.full_pool(),
+    "HAProxy restart": lambda dice, host: haproxy_killed(),
 }
 
 #: And these, if there is a second site.
