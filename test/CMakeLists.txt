@@ -27,6 +27,11 @@ target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
 set_target_properties(faults PROPERTIES CXX_VISIBILITY_PRESET default
                                         LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
+add_library(hold_fold MODULE upgrade/hold_fold.cc)
+target_link_libraries(hold_fold PRIVATE ${RBD_LIBRARY} ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
+set_target_properties(hold_fold PROPERTIES CXX_VISIBILITY_PRESET default
+                                           LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+
 add_executable(simulate simulation/main.cc simulation/schedule.cc simulation/world.cc)
 target_link_libraries(simulate PRIVATE specreds_failover specreds_format fmt::fmt)
 target_compile_options(simulate PRIVATE -O2)
@@ -50,6 +55,13 @@ function(add_suite name kind)
     "SPECREDS_BUILD_DIR=${PROJECT_BINARY_DIR};PYTHONDONTWRITEBYTECODE=1;RC_PARAMS=seed=1")
 endfunction()
 
+# The tests in the directory NAME, as two suites: those that are listed are NAME-quick.
+function(add_split_suite name service)
+  add_suite(${name}-quick SANDBOX ./in-sandbox ${service} ${ARGN})
+  list(TRANSFORM ARGN PREPEND --deselect= OUTPUT_VARIABLE without)
+  add_suite(${name} SANDBOX ./in-sandbox ${service} ${name} ${without})
+endfunction()
+
 set(pytest /usr/bin/python3 -m pytest)
 add_suite(unit BESIDE $<TARGET_FILE:unit_tests>)
 add_suite(config BESIDE ${pytest} cli)
@@ -62,9 +74,25 @@ add_suite(address-sanitizer BESIDE ./sanitize address)
 add_suite(thread-sanitizer BESIDE ./sanitize thread)
 add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
 add_suite(storage SANDBOX ./in-sandbox none storage)
-add_suite(postgres SANDBOX ./in-sandbox postgres postgres)
+add_split_suite(postgres postgres
+  examples
+  postgres/test_failover.py::test_a_primary_that_returns_first_keeps_its_clients
+  postgres/test_failover.py::test_switchover_is_clean_and_failover_is_final)
+add_suite(postgres-official SANDBOX ./in-sandbox postgres-official examples)
 add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
-add_suite(sites SANDBOX ./in-sandbox sqlite:remote-pipelined sites)
-add_suite(mariadb SANDBOX ./in-sandbox mariadb examples campaign)
+add_split_suite(sites sqlite:remote-pipelined
+  sites/test_one_service.py::test_a_host_is_lost_and_then_the_site)
+add_suite(mariadb SANDBOX ./in-sandbox mariadb examples)
+add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign)
 add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)
+add_suite(upgrade-build BESIDE upgrade/run --only-build)
+add_suite(upgrade SANDBOX upgrade/run)
+set_tests_properties(upgrade-build PROPERTIES FIXTURES_SETUP releases)
+set_tests_properties(upgrade PROPERTIES FIXTURES_REQUIRED releases)
+
+# The linter needs the most processor time, so it gets all that the sandboxes leave.
+set_tests_properties(lint PROPERTIES COST 60)
+# What tools/check runs without --all. From a fresh clone on two cores, that may take 15 minutes.
+set_tests_properties(unit config simulation lint postgres-quick mariadb sites-quick
+                     PROPERTIES LABELS quick)

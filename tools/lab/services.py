@@ -33,7 +33,15 @@ class Services:
         self._sockets = {ADDRESS["control"]: next(_ports), INSIDE: next(_ports)}
         self._haproxies: list["subprocess.Popen[bytes]"] = []
 
-    def add(self, name: str, example: str, commit: str, next_tier: Optional[str] = None) -> None:
+    def add(
+        self,
+        name: str,
+        example: str,
+        commit: str,
+        next_tier: Optional[str] = None,
+        changes: Optional[dict[str, str]] = None,
+    ) -> None:
+        """`changes` replace more of the example's text."""
         port = self.ports[name] = next(_ports)
         text = (PROJECT / f"examples/{example}.toml").read_text()
         container = f"host_port = {port}"
@@ -46,6 +54,7 @@ class Services:
             ('"--fsync=on",', '"--fsync=on", "--max_connections=520",'),
             # Many of them share the machine, and a busy SQLite answers late.
             ("[service.probe]", '[service.probe]\ninterval = "2s"\ntimeout = "60s"'),
+            *(changes or {}).items(),
         ):
             text = text.replace(old, new, 1)
         sockets = [f"{ADDRESS['control']}:{socket}" for socket in self._sockets.values()]
