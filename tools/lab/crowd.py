@@ -45,7 +45,7 @@ EVERYONE = (
     *IMPATIENT,
     Person("pooled", Habit(), 4, pool=4),
     Person("slow reader", Habit(read_delay=0.2), 1, share_of_writes=0.2),
-    Person("storm", Habit(timeout=1), 10, pool=12, reconnects=True),
+    Person("storm", Habit(timeout=3), 10, pool=12, reconnects=True),
 )
 
 
