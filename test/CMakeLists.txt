@@ -5,7 +5,8 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
-                          failover/failover_test.cc hosts/docker_test.cc bench/trace_test.cc
+                          base/mask_test.cc failover/failover_test.cc failover/restraint_test.cc
+                          hosts/docker_test.cc bench/trace_test.cc
                           commit/batch_test.cc commit/stream_test.cc site/site_test.cc)
 target_link_libraries(unit_tests PRIVATE specreds_monitor specreds_bench GTest::gtest_main rapidcheck)
 
@@ -82,7 +83,7 @@ add_suite(postgres-official SANDBOX ./in-sandbox postgres-official examples)
 add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
 add_split_suite(sites sqlite:remote-pipelined
   sites/test_one_service.py::test_a_host_is_lost_and_then_the_site)
-add_suite(mariadb SANDBOX ./in-sandbox mariadb examples)
+add_suite(mariadb SANDBOX ./in-sandbox mariadb examples mariadb)
 add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign)
 add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)

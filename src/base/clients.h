@@ -6,7 +6,8 @@ namespace specreds {
 enum class Clients {
   kUnknown,  ///< The route cannot tell.
   kCutOff,   ///< The route cannot open a connection to the primary.
-  kIdle,     ///< It can, and no client has asked for anything.
+  kUnasked,  ///< The route does not answer, so it could not be moved either.
+  kIdle,     ///< It can connect, and no client has asked for anything.
   kIgnored,  ///< It can, and clients have asked, but none has had a reply.
   kServed,   ///< It can, and replies have gone to clients.
 };

@@ -59,6 +59,12 @@ std::filesystem::path state_directory() {
   return chosen != nullptr && *chosen == '/' ? chosen : "/var/lib/specreds";
 }
 
+std::string machine_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
 std::filesystem::path program_directory() {
   return std::filesystem::read_symlink("/proc/self/exe").parent_path();
 }

@@ -46,6 +46,9 @@ void replace_file(const std::filesystem::path& path, std::string_view bytes,
 /// What this machine keeps across a reboot: $SPECREDS_STATE_DIR, or /var/lib/specreds.
 std::filesystem::path state_directory();
 
+/// This machine's host name.
+std::string machine_name();
+
 /// The directory of the running program.
 std::filesystem::path program_directory();
 

@@ -7,6 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <csignal>
 
@@ -85,6 +86,14 @@ pid_t spawn(const Command& command, const std::vector<int>& descriptors) {
   posix_spawn_file_actions_destroy(&actions);
   check(-error, "cannot run {}", arguments[0]);
   return child;
+}
+
+bool can_run(const std::string& program) {
+  if (program.find('/') != std::string::npos) return ::access(program.c_str(), X_OK) == 0;
+  const char* path = std::getenv("PATH");  // NOLINT(concurrency-mt-unsafe)
+  const auto directories = split(path != nullptr ? path : "/bin:/usr/bin", ":");
+  return std::any_of(directories.begin(), directories.end(),
+                     [&](const auto& directory) { return can_run(directory + "/" + program); });
 }
 
 int wait_for(pid_t child) {

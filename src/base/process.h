@@ -20,6 +20,9 @@ struct Command {
 /// The child leads a new process group, with default signal handling.
 pid_t spawn(const Command& command, const std::vector<int>& descriptors);
 
+/// Whether spawn() would find the program, and be allowed to run it.
+bool can_run(const std::string& program);
+
 /// The exit status, or 128 plus the signal.
 int wait_for(pid_t child);
 

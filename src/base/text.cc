@@ -1,7 +1,9 @@
 #include "base/text.h"
 
 #include <algorithm>
+#include <bit>
 
+#include <fmt/core.h>
 #include <nlohmann/json.hpp>
 
 namespace specreds {
@@ -35,13 +37,46 @@ std::vector<std::string> split(std::string_view text, std::string_view separator
   return parts;
 }
 
+std::size_t character_length(std::string_view text) {
+  const auto lead = static_cast<unsigned char>(text.front());
+  if (lead < 0x80) return 1;
+  const auto length = static_cast<std::size_t>(std::countl_one(lead));
+  if (lead < 0xC2 || lead > 0xF4 || length > text.size()) return 0;
+  const bool continued = std::all_of(text.begin() + 1, text.begin() + static_cast<long>(length),
+                                     [](unsigned char c) { return (c & 0xC0) == 0x80; });
+  return continued ? length : 0;
+}
+
+std::string printable(std::string_view text) {
+  std::string safe;
+  while (!text.empty()) {
+    const std::string_view one = text.substr(0, character_length(text));
+    const bool harmful = one.empty() || (one < " " && one != "\t") ||
+                         (one >= "\x7f" && one < "\xc2\xa0") ||
+                         (one >= "\xe2\x80\xa8" && one <= "\xe2\x80\xae") ||
+                         (one >= "\xe2\x81\xa6" && one <= "\xe2\x81\xa9");
+    safe += harmful ? "?" : one;
+    text.remove_prefix(std::max<std::size_t>(one.size(), 1));
+  }
+  return safe;
+}
+
 std::string one_line(std::string_view text) {
   std::string line;
   for (const char c : text) {
     const bool blank = static_cast<unsigned char>(c) <= ' ' || c == '\x7f';
     if (!blank || !line.ends_with(' ')) line.push_back(blank ? ' ' : c);
   }
-  return std::string(trim(line));
+  return printable(trim(line));
+}
+
+std::string size_text(std::uint64_t bytes) {
+  auto amount = static_cast<double>(bytes) / 1024;
+  for (const char* unit : {"KiB", "MiB", "GiB"}) {
+    if (amount < 1024) return fmt::format("{:.{}f} {}", amount, amount < 10 ? 1 : 0, unit);
+    amount /= 1024;
+  }
+  return fmt::format("{:.1f} TiB", amount);
 }
 
 std::string json_string(std::string_view text) {

@@ -1,6 +1,7 @@
 // Small helpers for text that comes from users or other programs.
 #pragma once
 
+#include <cstdint>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -14,8 +15,19 @@ std::string_view without_byte_order_mark(std::string_view text);
 /// Splits at any of `separators`, and drops the empty parts.
 std::vector<std::string> split(std::string_view text, std::string_view separators = " \t\r\n");
 
-/// Trims, and turns each run of white space or control characters into one space.
+/// The length of the UTF-8 character at the start, or 0 if there is none.
+std::size_t character_length(std::string_view text);
+
+/// Turns whatever could steer a terminal into '?': control characters other than the tab, changes
+/// of writing direction, and bytes that are not UTF-8.
+std::string printable(std::string_view text);
+
+/// Trims, and turns each run of white space or ASCII control characters into one space. The result
+/// is printable.
 std::string one_line(std::string_view text);
+
+/// Such as "1.5 GiB".
+std::string size_text(std::uint64_t bytes);
 
 /// A JSON string literal. Bytes that are not UTF-8 become U+FFFD.
 std::string json_string(std::string_view text);

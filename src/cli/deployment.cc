@@ -82,8 +82,8 @@ Store& Deployment::SiteAccess::store() {
   return *connected;
 }
 
-Deployment::Deployment(const std::string& config_path, const std::string& service)
-    : config_(load_config(config_path, Secrets::kSkip)) {
+Deployment::Deployment(const std::string& config_path, const std::string& service, Secrets secrets)
+    : config_(load_config(config_path, secrets)) {
   for (const ServiceConfig& one : config_.services) {
     if (service.empty() || one.name == service) names_.push_back(one.name);
   }

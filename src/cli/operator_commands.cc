@@ -4,6 +4,8 @@
 
 #include "base/error.h"
 #include "base/output.h"
+#include "base/text.h"
+#include "cli/service_access.h"
 #include "cli/site_commands.h"
 #include "monitor/commands.h"
 #include "monitor/records.h"
@@ -75,6 +77,23 @@ std::vector<Json> read_history(const Deployment& deployment, const std::string& 
   return events;
 }
 
+std::string space_text(const Json& status) {
+  auto share = [](std::uint64_t part, std::uint64_t whole) {
+    return whole == 0 ? 100 : part * 100 / whole;
+  };
+  std::vector<std::vector<std::string>> rows{{"DISK OF", "SIZE", "FREE", "FREE INODES"}};
+  for (const Json& one : status["services"]) {
+    const auto space = Space::within(one);
+    if (!space) continue;
+    rows.push_back(
+        {cell(one["name"]), size_text(space->total_bytes),
+         fmt::format("{} ({}%)", size_text(space->free_bytes),
+                     share(space->free_bytes, space->total_bytes)),
+         fmt::format("{} ({}%)", space->free_inodes, share(space->free_inodes, space->total_inodes))});
+  }
+  return rows.size() > 1 ? table(rows) + "\n" : "";
+}
+
 std::string status_text(const Json& status) {
   std::vector<std::vector<std::string>> services{
       {"SERVICE", "STATE", "PRIMARY", "BACKUP", "PROBLEMS"}};
@@ -90,7 +109,7 @@ std::string status_text(const Json& status) {
                      cell(one["instances"]), cell(one["problems"])});
   }
   const std::string leader = status["leader"].is_null() ? "none" : cell(status["leader"]);
-  return fmt::format("{}\n{}{}", table(services), hosts.size() > 1 ? table(hosts) + "\n" : "",
+  return fmt::format("{}\n{}{}{}", table(services), hosts.size() > 1 ? table(hosts) + "\n" : "", space_text(status),
                      status.contains("sites") ? sites_text(status) : "Leader: " + leader + "\n");
 }
 
@@ -139,7 +158,8 @@ int show_history(const OperatorArguments& arguments) {
   return 0;
 }
 
-int instruct(const std::string& verb, const OperatorArguments& arguments) {
+int instruct(failover::Command command, const OperatorArguments& arguments) {
+  const std::string verb = name_of(command);
   Deployment deployment(arguments.config, arguments.service);
   if (deployment.names().size() != 1) fail(EINVAL, "say which service to {}", verb);
   const std::string& name = deployment.names().front();
@@ -153,10 +173,14 @@ int instruct(const std::string& verb, const OperatorArguments& arguments) {
     fmt::print("the {} site is being promoted\n", name_of(site));
     check_system(std::fflush(stdout), "cannot write");
   } else {
-    reply = send_command(deployment.open(site)->store(), verb, name, arguments.host);
+    reply = send_command(deployment.open(site)->store(), name,
+                         {arguments.cut ? failover::Command::kAbortCut : command, arguments.host,
+                          arguments.leave_data});
   }
   if (!reply.refusal.empty()) fail(EBUSY, "cannot {} {}: {}", verb, name, reply.refusal);
-  if (arguments.no_wait) return 0;
+  if (command == failover::Command::kAbort)
+    fmt::print("The monitor has given up on it; see what follows with: specreds status {}\n", name);
+  if (arguments.no_wait || command == failover::Command::kAbort) return 0;
 
   Json service;
   const bool done = wait_until(std::chrono::seconds(arguments.wait_seconds), [&] {
@@ -165,7 +189,11 @@ int instruct(const std::string& verb, const OperatorArguments& arguments) {
     if (verb == "resume") return service["state"] != "paused";
     if (service["state"] == "paused")
       fail(ECANCELED, "{} was paused before the {} was done", name, verb);
-    return service["state"] == "healthy" && service["serial"] > reply.serial;
+    if (service["serial"] == reply.serial && !arguments.leave_data && !arguments.to_site &&
+        !service.value("data_outside", Json::array()).empty()) {
+      fail(EBUSY, "cannot {} {}: {}", verb, name, cell(service["problems"]));
+    }
+    return is_serving(service) && service["serial"] > reply.serial;
   });
   if (!done) {
     fail(ETIMEDOUT, "{} is {} after {} s; the monitor carries on. {}", name, cell(service["state"]),

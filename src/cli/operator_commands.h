@@ -2,7 +2,11 @@
 // exit status or throws Error.
 #pragma once
 
+#include <optional>
 #include <string>
+#include <vector>
+
+#include "failover/types.h"
 
 namespace specreds::cli {
 
@@ -16,11 +20,19 @@ struct OperatorArguments {
   bool force = false;
   bool no_wait = false;
   unsigned wait_seconds = 600;
+  bool leave_data = false;
+  bool cut = false;
+  bool follow = false;
+  std::optional<unsigned> tail;
+  bool repair = false;
+  std::string user;
+  std::vector<std::string> command;
+  std::string size;
 };
 
 int show_status(const OperatorArguments& arguments);
 int show_history(const OperatorArguments& arguments);
-/// `verb` is pause, resume, switchover or failover.
-int instruct(const std::string& verb, const OperatorArguments& arguments);
+/// For pause, resume, switchover, failover and abort.
+int instruct(failover::Command command, const OperatorArguments& arguments);
 
 }  // namespace specreds::cli

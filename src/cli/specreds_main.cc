@@ -1,7 +1,5 @@
 // `specreds`: parses the command line, and calls one command.
-#include <unistd.h>
-
-#include <array>
+#include <algorithm>
 
 #include "base/error.h"
 #include "base/output.h"
@@ -10,20 +8,15 @@
 #include "cli/ceph_options.h"
 #include "cli/doctor.h"
 #include "cli/host_commands.h"
-#include "cli/operator_commands.h"
+#include "cli/service_commands.h"
 #include "config/config.h"
 #include "device/server.h"
 #include "disk/fence_ledger.h"
+#include "monitor/commands.h"
 #include "monitor/monitor.h"
 
 namespace specreds::cli {
 namespace {
-
-std::string host_name() {
-  std::array<char, 256> name{};
-  gethostname(name.data(), name.size() - 1);
-  return name.data();
-}
 
 std::string default_config() {
   const char* path = std::getenv("SPECREDS_CONFIG");  // NOLINT(concurrency-mt-unsafe)
@@ -37,6 +30,7 @@ class Program {
     app_.require_subcommand(1);
     add_daemons();
     add_operator_commands();
+    add_service_commands();
     add_tools();
     add_bench();
   }
@@ -51,6 +45,11 @@ class Program {
     }
     if (!words[0].starts_with('-') && !bodies_.contains(words[0])) {
       fail(EINVAL, "there is no command '{}'; see: specreds --help", one_line(words[0]));
+    }
+    if (const auto dashes = std::find(words.begin(), words.end(), "--");
+        words[0] == "shell" && dashes != words.end()) {
+      operator_.command.assign(dashes + 1, words.end());
+      words.erase(dashes, words.end());
     }
     std::reverse(words.begin(), words.end());
     try {
@@ -72,6 +71,25 @@ class Program {
     command->add_option("-c,--config", operator_.config, "The configuration file")
         ->capture_default_str();
     return command;
+  }
+
+  CLI::App* add_for_service(const std::string& name, const std::string& summary,
+                            std::function<int(const OperatorArguments&)> body) {
+    auto* command =
+        with_config(add(name, summary, [this, body = std::move(body)] { return body(operator_); }));
+    command->add_option("service", operator_.service, "May be left out if there is only one");
+    return command;
+  }
+
+  void add_waiting(CLI::App* command) {
+    command->add_option("--timeout", operator_.wait_seconds, "Seconds to wait for the result")
+        ->capture_default_str();
+    command->add_flag("--no-wait", operator_.no_wait, "Do not wait for the result");
+  }
+
+  void add_leave_data(CLI::App* command) {
+    command->add_flag("--leave-data", operator_.leave_data,
+                      "Go on though it has data outside its disk, which stays on its host");
   }
 
   CLI::App* with_ceph(CLI::App* command) {
@@ -115,16 +133,23 @@ class Program {
       command->add_option("service", operator_.service, "Only this service");
       command->add_flag("--json", operator_.json, "Print JSON");
     }
-    for (const auto& [name, summary] :
-         {std::pair{"switchover", "Stop a primary cleanly, and start it on another host"},
-          {"failover", "Depose a primary now, and recover on another host"},
-          {"pause", "Leave a service alone, whatever happens to it"},
-          {"resume", "End a pause"}}) {
-      const std::string verb = name;
-      auto* command =
-          with_config(add(verb, summary, [this, verb] { return instruct(verb, operator_); }));
-      command->add_option("service", operator_.service, "May be left out if there is only one");
+    using failover::Command;
+    for (const auto& [kind, summary] :
+         {std::pair{Command::kSwitchover, "Stop a primary cleanly, and start it on another host"},
+          {Command::kFailover, "Depose a primary now, and recover on another host"},
+          {Command::kPause, "Leave a service alone, whatever happens to it"},
+          {Command::kResume, "End a pause"},
+          {Command::kAbort, "Give up on an instance that is not ready, a move, or a repair"}}) {
+      const std::string verb = name_of(kind);
+      auto* command = add_for_service(
+          verb, summary, [order = kind](const auto& arguments) { return instruct(order, arguments); });
+      if (kind == Command::kAbort) {
+        command->add_flag("--cut", operator_.cut,
+                          "Route clients though some may still read from the old primary");
+        continue;
+      }
       if (verb.ends_with("over")) {
+        add_leave_data(command);
         auto* host =
             command->add_option("--to", operator_.host, "The host; the least loaded by default");
         auto* site =
@@ -138,10 +163,37 @@ class Program {
               ->needs(site);
         }
       }
-      command->add_option("--timeout", operator_.wait_seconds, "Seconds to wait for the result")
-          ->capture_default_str();
-      command->add_flag("--no-wait", operator_.no_wait, "Return once the leader has accepted it");
+      add_waiting(command);
     }
+  }
+
+  void add_service_commands() {
+    auto* logs = add_for_service(
+        "logs", "Show the primary's output, or that of the last instance that ended", show_logs);
+    logs->add_flag("-f,--follow", operator_.follow, "Go on, from each primary to the next");
+    logs->add_option("--tail", operator_.tail, "Only this many of the primary's last lines");
+
+    auto* shell = add_for_service("shell", "Run a shell, or what follows --, in a service's container",
+                                  run_shell);
+    shell->add_flag("--repair", operator_.repair,
+                    "Stop the application, and use a container with only its disk; the service "
+                    "starts again afterwards");
+    shell->add_option("-u,--user", operator_.user, "In place of the container's user");
+    add_leave_data(shell);
+    add_waiting(shell);
+    shell->footer("Example: specreds shell db --repair -- vi postgresql.auto.conf");
+
+    auto* growing = add_for_service("grow", "Grow a service's image and its file system", grow);
+    growing->add_option("-s,--size", operator_.size,
+                        "The new total, such as 200G; without it, the file system fills the image");
+    add_waiting(growing);
+    growing->footer("Example: specreds grow db --size 200G");
+
+    auto* accept = add_for_service(
+        "accept-disk", "Stop serving the old image, and serve the one that now has the disk's name",
+        accept_disk);
+    add_leave_data(accept);
+    add_waiting(accept);
   }
 
   void add_tools() {
@@ -215,7 +267,7 @@ class Program {
   CephArguments ceph_;
   std::string file_;
   OperatorArguments operator_{.config = default_config()};
-  MonitorOptions monitor_{.name = host_name()};
+  MonitorOptions monitor_{.name = machine_name()};
   DriverArguments driver_;
   TidyArguments tidy_{.grace_seconds = kUnfenceGrace.count()};
   bench::Options bench_;

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "base/log.h"
+#include "base/mask.h"
 #include "commit/mode.h"
 #include "disk/cluster.h"
 #include "ec2/ec2.h"
@@ -70,6 +71,7 @@ struct ServiceConfig {
   std::optional<std::chrono::milliseconds> unprotected_after;
   std::vector<ImageSpec> group;     ///< The disks of its group, or only its own.
   std::vector<std::string> inside;  ///< The group's addresses.
+  Mask mask;                        ///< Of its secrets.
 };
 
 struct Config {

@@ -42,17 +42,6 @@ std::string suggestion(std::string_view given, const Section::Words& known) {
   return fmt::format("use one of: {}", fmt::join(known, ", "));
 }
 
-/// The length of the UTF-8 character at the start, or 0 if there is none.
-std::size_t character_length(std::string_view text) {
-  const auto lead = static_cast<unsigned char>(text.front());
-  if (lead < 0x80) return 1;
-  const auto length = static_cast<std::size_t>(std::countl_one(lead));
-  if (lead < 0xC2 || lead > 0xF4 || length > text.size()) return 0;
-  const bool continued = std::all_of(text.begin() + 1, text.begin() + static_cast<long>(length),
-                                     [](unsigned char c) { return (c & 0xC0) == 0x80; });
-  return continued ? length : 0;
-}
-
 /// Short lines also bound how deep a dotted key can nest, which the parser does not.
 void check_text(std::string_view text, const std::filesystem::path& path) {
   if (text.find('\0') != std::string_view::npos) {
@@ -83,7 +72,32 @@ std::string show(Section::Duration duration) {
                                       : fmt::format("{}ms", duration.count());
 }
 
+std::optional<double> parse_quantity(std::string_view text,
+                                     const std::map<std::string, double>& units) {
+  const std::string_view given = trim(text);
+  double amount = 0;
+  const char* end = given.data() + given.size();
+  const auto [rest, error] = std::from_chars(given.data(), end, amount, std::chars_format::fixed);
+  std::string unit(trim({rest, end}));
+  if (unit.starts_with("\u00a0")) unit.erase(0, 2);
+  for (char& c : unit) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
+  if (error != std::errc() || !units.contains(unit) || !std::isfinite(amount) || amount < 0 ||
+      amount > 1e15 / units.at(unit)) {
+    return std::nullopt;
+  }
+  return amount * units.at(unit);
+}
+
 }  // namespace
+
+std::optional<std::uint64_t> parse_size(std::string_view text) {
+  static const std::map<std::string, double> kUnits{
+      {"b", 1},       {"k", 0x1p10},   {"kb", 0x1p10}, {"kib", 0x1p10}, {"m", 0x1p20},
+      {"mb", 0x1p20}, {"mib", 0x1p20}, {"g", 0x1p30},  {"gb", 0x1p30},  {"gib", 0x1p30},
+      {"t", 0x1p40},  {"tb", 0x1p40},  {"tib", 0x1p40}};
+  const auto bytes = parse_quantity(text, kUnits);
+  return bytes ? std::optional(static_cast<std::uint64_t>(*bytes)) : std::nullopt;
+}
 
 toml::table parse_toml_file(const std::filesystem::path& path) {
   const std::string text = read_file(path, kMaxConfigBytes);
@@ -191,20 +205,8 @@ double Section::number(std::string_view key, double least, double most) const {
   return *value;
 }
 
-double Section::quantity(std::string_view key, const std::map<std::string, double>& units,
-                         const char* examples) const {
-  const std::string given(trim(find(key, true)->value_or(std::string())));
-  double amount = 0;
-  const char* end = given.data() + given.size();
-  const auto [rest, error] = std::from_chars(given.data(), end, amount, std::chars_format::fixed);
-  std::string unit(trim({rest, end}));
-  if (unit.starts_with("\u00a0")) unit.erase(0, 2);
-  for (char& c : unit) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
-  if (error != std::errc() || !units.contains(unit) || !std::isfinite(amount) || amount < 0 ||
-      amount > 1e15 / units.at(unit)) {
-    refuse(key, fmt::format("must be a number with its unit, in quotes, such as {}", examples));
-  }
-  return amount * units.at(unit);
+void Section::refuse_quantity(std::string_view key, const char* examples) const {
+  refuse(key, fmt::format("must be a number with its unit, in quotes, such as {}", examples));
 }
 
 Section::Duration Section::duration(std::string_view key, Duration least, Duration most,
@@ -214,18 +216,19 @@ Section::Duration Section::duration(std::string_view key, Duration least, Durati
       {"sec", 1e3},    {"second", 1e3},  {"seconds", 1e3},   {"m", 6e4},          {"min", 6e4},
       {"minute", 6e4}, {"minutes", 6e4}, {"h", 3.6e6},       {"hour", 3.6e6},     {"hours", 3.6e6}};
   if (!has(key)) return fallback;
-  const Duration value(std::llround(quantity(key, kUnits, R"("250ms" or "1.5 s")")));
+  const auto amount = parse_quantity(find(key, true)->value_or(std::string()), kUnits);
+  if (!amount) refuse_quantity(key, R"("250ms" or "1.5 s")");
+  const Duration value(std::llround(*amount));
   if (value < least || value > most)
     refuse(key, fmt::format("must be from {} to {}", show(least), show(most)));
   return value;
 }
 
 std::uint64_t Section::bytes(std::string_view key) const {
-  // Binary throughout, as in Docker.
-  static const std::map<std::string, double> kUnits{
-      {"b", 1},       {"k", 0x1p10},   {"kb", 0x1p10}, {"kib", 0x1p10}, {"m", 0x1p20},
-      {"mb", 0x1p20}, {"mib", 0x1p20}, {"g", 0x1p30},  {"gb", 0x1p30},  {"gib", 0x1p30}};
-  return has(key) ? static_cast<std::uint64_t>(quantity(key, kUnits, R"("512MiB" or "2 GiB")")) : 0;
+  if (!has(key)) return 0;
+  const auto size = parse_size(find(key, true)->value_or(std::string()));
+  if (!size) refuse_quantity(key, R"("512MiB" or "2 GiB")");
+  return *size;
 }
 
 std::filesystem::path Section::path(std::string_view key) const {

@@ -18,6 +18,9 @@ namespace specreds {
 /// Checks the size and the encoding before it parses.
 toml::table parse_toml_file(const std::filesystem::path& path);
 
+/// Reads "512MiB" or "2 G". Every unit is binary, as in Docker and rbd.
+std::optional<std::uint64_t> parse_size(std::string_view text);
+
 class Section {
  public:
   using Words = std::vector<std::string_view>;
@@ -76,8 +79,7 @@ class Section {
  private:
   const toml::node* find(std::string_view key, bool required) const;
   [[nodiscard]] std::string qualified(std::string_view key) const;
-  [[nodiscard]] double quantity(std::string_view key, const std::map<std::string, double>& units,
-                                const char* examples) const;
+  [[noreturn]] void refuse_quantity(std::string_view key, const char* examples) const;
 
   const toml::table* table_;
   std::filesystem::path file_;

@@ -23,7 +23,7 @@ void read_environment(const Section& table, bool from_files, Secrets secrets,
 ContainerConfig read_container(const Section& section, Secrets secrets) {
   section.allow({"image", "pull", "mount", "port", "host_port", "extra_ports", "env", "env_files",
                  "command", "user", "memory", "shared_memory", "cpus", "max_processes",
-                 "stop_signal", "stop_timeout", "probe_port"});
+                 "stop_signal", "stop_timeout", "probe_port", "scratch"});
   ContainerConfig container;
   container.image = section.text("image");
   if (container.image.find_first_of(" \t\r\n") != std::string::npos) {
@@ -50,6 +50,11 @@ ContainerConfig read_container(const Section& section, Secrets secrets) {
   container.max_processes = section.integer("max_processes", 1, 1 << 22, 0);
   container.stop_signal = section.name("stop_signal", "");
   container.stop_timeout = section.duration("stop_timeout", 1s, 1h, container.stop_timeout);
+  container.scratch = section.texts("scratch");
+  for (const std::string& path : container.scratch) {
+    if (!path.starts_with('/'))
+      section.refuse("scratch", R"(must list absolute paths, such as ["/var/spool/app"])");
+  }
   return container;
 }
 
@@ -179,9 +184,16 @@ ServiceConfig read_service(const Section& section, Secrets secrets) {
       section.integer("aborts_before_final", 1, 1000, service.policy.aborts_before_final));
   service.container = read_container(section.section("container"), secrets);
   service.policy.port = service.container.host_port;
+  service.policy.container_port = service.container.port;
+  service.policy.name = service.name;
   read_commit(section, service);
   service.probe = read_probe(section.section("probe"), secrets, service.policy);
   service.route = read_route(section.section("route"));
+  service.mask.add_secret(service.probe.password);
+  const Section secret_files = section.section("container").section("env_files");
+  for (const auto& [key, value] : service.container.environment) {
+    secret_files.has(key) ? service.mask.add_secret(value) : service.mask.add_variable(key, value);
+  }
   return service;
 }
 

@@ -78,6 +78,13 @@ bool is_watching(Connection& connection, const ImageInfo& info, const std::strin
   return std::find(watchers.begin(), watchers.end(), address) != watchers.end();
 }
 
+bool answers_now(Connection& connection, const ImageInfo& info, const std::string& address) {
+  const auto watchers = list_watchers(connection, info);
+  return std::any_of(watchers.begin(), watchers.end(), [&](const auto& watcher) {
+    return plain_address(watcher.addr) == address && answers(connection, info, watcher);
+  });
+}
+
 bool is_alive(Connection& connection, const ImageInfo& info, const std::string& address) {
   bool listed = true;
   // A client that keeps its watch for all that time is alive, whether it answers or not.

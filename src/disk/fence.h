@@ -25,6 +25,9 @@ int change_blocklist(librados::Rados& rados, std::string_view operation, const s
 std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info);
 bool is_watching(Connection& connection, const ImageInfo& info, const std::string& address);
 
+/// Whether the client answers within a second.
+bool answers_now(Connection& connection, const ImageInfo& info, const std::string& address);
+
 /// True at once if the client answers. If it is silent, waits for its watch to expire, as stock
 /// librbd does before it breaks a lock.
 bool is_alive(Connection& connection, const ImageInfo& info, const std::string& address);

@@ -116,6 +116,25 @@ bool ImageInfo::has_object_map() const {
   return (features & RBD_FEATURE_OBJECT_MAP) != 0;
 }
 
+std::string find_id(Connection& connection) {
+  try {
+    return id_of(connection);
+  } catch (const Error& error) {
+    if (error.code() == ENOENT) return "";
+    throw;
+  }
+}
+
+std::string find_name(Connection& connection, const std::string& id) {
+  bufferlist reply;
+  const int result = call(connection.pool(), "rbd_directory", "dir_get_name", arguments(id), reply);
+  if (result == -ENOENT) return "";
+  check(result, "cannot read the names of the images in pool {}", connection.spec().pool);
+  std::string name;
+  unpack(reply, name);
+  return name;
+}
+
 ImageInfo describe(Connection& connection, const std::string& id) {
   ImageInfo info{.spec = connection.spec(), .id = id.empty() ? id_of(connection) : id};
   librados::ObjectReadOperation operation;

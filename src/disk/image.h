@@ -42,6 +42,11 @@ struct ImageInfo {
 /// The image with this id, or else the one that the connection names.
 ImageInfo describe(Connection& connection, const std::string& id = {});
 
+/// The id of the image that the connection names; empty if there is none.
+std::string find_id(Connection& connection);
+/// What the image with this id is called now; empty if it is deleted or in the trash.
+std::string find_name(Connection& connection, const std::string& id);
+
 /// Throws EOPNOTSUPP, naming the feature or setting and how to turn it off.
 void require_supported(Connection& connection, const ImageInfo& info);
 

@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <array>
 
 #include "failover/failover.h"
@@ -8,15 +9,17 @@ namespace {
 constexpr Duration kInspectWhileRacing{100};
 constexpr Duration kInspectWhileUnsettled{500};
 constexpr Duration kInspectWhileSettled{10'000};
+constexpr Duration kExamineOften{5000};
+constexpr Duration kExamineSeldom{60'000};
 /// A host that comes back reports its own again.
 constexpr std::size_t kMaxStrays = 64;
 
 }  // namespace
 
 const char* name_of(Verb verb) {
-  constexpr std::array kNames{"save",  "inspect",  "super",   "seal",  "promote",
-                              "abort", "clean-up", "start",   "stop",  "remove",
-                              "probe", "cut",      "release", "route", "record"};
+  constexpr std::array kNames{"save",     "inspect",      "super", "seal",    "promote", "abort",
+                              "clean-up", "test of Ceph", "start", "stop",    "remove",  "probe",
+                              "consult",  "examine",      "cut",   "release", "route",   "record"};
   return kNames.at(static_cast<std::size_t>(verb));
 }
 
@@ -33,6 +36,7 @@ std::vector<Action> Failover::advance(Time now) {
   act_on_disk();
   act_on_route();
   act_on_containers();
+  act_on_doubts();
   for (Episode& episode : std::exchange(unrecorded_, {})) {
     actions_.push_back({.verb = Verb::kRecord, .issued = now, .episode = std::move(episode)});
   }
@@ -42,8 +46,8 @@ std::vector<Action> Failover::advance(Time now) {
     const std::uint64_t serial = entry.first.second;
     if (entry.second.busy || serial == 0 || health_of(serial) != nullptr) return false;
     const auto stray = strays_.find(serial);
-    return entry.first.first == Track::kProbe || stray == strays_.end() ||
-           !hosts_.is_up(stray->second);
+    return entry.first.first != Track::kContainer || stray == strays_.end() ||
+           !hosts_.is_up(stray->second.host);
   });
   return std::exchange(actions_, {});
 }
@@ -98,25 +102,54 @@ void Failover::act_on_containers() {
 
   // The next leader must know of every instance that starts, and want none that is removed.
   if (!is_saved()) return;
-  if (primary && !primary_.started && primary_.start_error.empty()) issue(Verb::kStart, *primary);
-  if (racing && !backup_.started && backup_.start_error.empty()) {
-    issue(Verb::kStart, *placement_.backup);
-  }
-  if (primary && request_ && request_->command == Command::kSwitchover && !request_->stopped) {
+  auto start = [&](const Instance& instance, const Health& health) {
+    if (health.started || !health.start_error.empty()) return;
+    if (Action* action = issue(Verb::kStart, instance)) action->image = placement_.image;
+  };
+  if (primary) start(*primary, primary_);
+  if (racing) start(*placement_.backup, backup_);
+  if (primary && !placement_.backup && request_ && request_->command != Command::kFailover &&
+      !request_->stopped && !is_examining_before_move()) {
     issue(Verb::kStop, *primary);
   }
-  for (const auto& [serial, host] : strays_) {
-    if (hosts_.is_up(host)) issue(Verb::kRemove, {serial, host});
+  for (const auto& [serial, stray] : strays_) {
+    if (!hosts_.is_up(stray.host)) continue;
+    if (Action* remove = issue(Verb::kRemove, {serial, stray.host}))
+      remove->never_served = stray.never_served;
   }
+}
+
+void Failover::act_on_doubts() {
+  if (primary_.waiting_since || backup_.waiting_since || !ceph_problem_.empty()) {
+    issue(Verb::kTestCeph);
+  }
+  reached(ceph_doubted_until_);
+  if (!placement_.proven) return;
+  const Instance& primary = *placement_.primary;
+  if (suspicion_.is_missing()) issue(Verb::kConsult, primary);
+
+  // The older an instance is, the less likely it is to begin writing somewhere new.
+  const Time last = primary_.examined.value_or(Time());
+  const Time::duration age = primary_.files_outside.empty() ? last - proven_at_ : Duration(0);
+  const bool due = !request_ && !suspicion_.is_missing() && !primary_.ended &&
+                   hosts_.is_up(primary.host) &&
+                   reached(last + std::clamp<Time::duration>(age, kExamineOften, kExamineSeldom));
+  if (!due && !is_examining_before_move()) return;
+  if (Action* examine = issue(Verb::kExamine, primary); examine != nullptr && primary_.examined)
+    examine->image = placement_.image;
 }
 
 Action* Failover::issue(Verb verb, const Instance& instance) {
   Lane& lane = lanes_[lane_of(verb, instance.serial)];
   if (lane.busy || !reached(lane.not_before)) return nullptr;
-  lane.busy = true;
+  lane.busy = verb;
+  lane.since = now_;
   // A probe that goes out a little late does not move the ones after it.
   const bool on_schedule = verb == Verb::kProbe && now_ < lane.not_before + policy_.probe_interval;
-  return &actions_.emplace_back(Action{verb, on_schedule ? lane.not_before : now_, instance});
+  return &actions_.emplace_back(Action{.verb = verb,
+                                       .issued = on_schedule ? lane.not_before : now_,
+                                       .instance = instance,
+                                       .disk_id = placement_.disk_id});
 }
 
 Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
@@ -132,6 +165,12 @@ Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
       return {Track::kDisk, 0};
     case Verb::kCleanUp:
       return {Track::kCleanUp, 0};
+    case Verb::kTestCeph:
+      return {Track::kCeph, 0};
+    case Verb::kConsult:
+      return {Track::kConsult, serial};
+    case Verb::kExamine:
+      return {Track::kExamine, serial};
     case Verb::kCut:
     case Verb::kRelease:
     case Verb::kRoute:

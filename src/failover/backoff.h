@@ -17,6 +17,7 @@ class Backoff {
     hits_ = std::min(hits(now) + 1, free_ + kMaxDoublings);
     last_hit_ = now;
   }
+  void forget() { hits_ = 0; }
   [[nodiscard]] unsigned hits(Time now) const { return now < last_hit_ + kQuietSpell ? hits_ : 0; }
   [[nodiscard]] Duration delay(Time now) const {
     const unsigned count = hits(now);

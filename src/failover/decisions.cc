@@ -13,7 +13,11 @@ constexpr Duration kWaitAfterStop{3000};
 constexpr Duration kWaitForStrays{15'000};
 /// Lets a primary that set the dirty bit answer before the next super.
 constexpr Duration kPauseAfterDirty{1000};
+/// Between speculations against a primary that keeps writing, and may not be deposed.
+constexpr Duration kPauseWhileUnsure{30'000};
 constexpr unsigned kFailedParentsBeforeFinal = 2;
+/// A parent that ran for longer may have had clients, though no probe found it ready.
+constexpr Duration kShortLife{60'000};
 
 bool contains(const std::vector<std::string>& hosts, const std::string& host) {
   return std::find(hosts.begin(), hosts.end(), host) != hosts.end();
@@ -24,6 +28,7 @@ bool contains(const std::vector<std::string>& hosts, const std::string& host) {
 void Failover::decide() {
   if (placement_.primary && !hosts_.is_up(placement_.primary->host)) {
     primary_.stalled = primary_.ended = false;  // Old news. The probes still speak.
+    primary_.waiting_since.reset();
   }
   if (primary_failure().empty()) {
     failing_since_.reset();
@@ -34,14 +39,17 @@ void Failover::decide() {
     failing_since_ = now_;
   }
   needs_host_ = false;
+  if (request_ && !request_->leave_data && !placement_.data_outside.empty()) request_.reset();
   if (placement_.backup) steer_speculation();
+  if (placement_.repair) tend_repair();
   if (duty_ == Duty::kStandby && !placement_.backup) return stand_down();
-  if (placement_.backup || !disk_) return;
+  if (request_ && request_->vacates() && !placement_.backup) vacate_disk();
+  if (placement_.backup || placement_.repair || (request_ && request_->vacates()) || !disk_) return;
   if (placement_.paused) {
     request_.reset();
     return;
   }
-  if (placement_.primary) tend_primary();
+  if (placement_.primary) placement_.proven ? tend_primary() : tend_start();
   if (!placement_.primary && !placement_.backup && duty_ == Duty::kActive) place_parent();
 }
 
@@ -50,6 +58,12 @@ void Failover::stand_down() {
   request_.reset();
   episode_.reset();
   disk_.reset();
+  // While this site is the standby, a copy may make its image anew.
+  placement_.disk_id.clear();
+  placement_.image.reset();
+  space_.reset();
+  last_exit_.reset();
+  ceph_problem_.clear();
   avoid_until_.clear();
   last_start_failure_.clear();
   failed_parents_ = 0;
@@ -64,34 +78,61 @@ bool Failover::is_deposed() const {
   return !disk_->has_parent || disk_->last_promoted != placement_.lineage;
 }
 
+bool Failover::is_lost() const {
+  return primary_.ended || is_deposed() || !hosts_.is_up(placement_.primary->host);
+}
+
+bool Failover::may_be_ceph(const Health& health) const {
+  return !ceph_problem_.empty() || now_ < ceph_doubted_until_ ||
+         (health.waiting_since && ceph_passed_ < *health.waiting_since);
+}
+
 std::string Failover::primary_failure() const {
   if (!placement_.primary || !placement_.proven) return "";
-  if (primary_.ended) return "the container has ended";
+  if (primary_.ended) return "the container has ended" + how_it_ended(primary_);
   if (primary_.stalled) return "the disk is not answering";
-  if (!primary_.miss.empty()) return "missed probe: " + primary_.miss;
+  if (suspicion_.has_failed(hosts_.is_up(placement_.primary->host)))
+    return "missed probe: " + primary_.miss;
   return is_deposed() ? "the primary no longer has the disk" : "";
+}
+
+std::string Failover::start_trouble(const Instance& instance, const Health& health) const {
+  if (health.ended) return "its container ended" + how_it_ended(health);
+  if (!health.start_error.empty()) return health.start_error;
+  if (instance.container_port != 0 && instance.container_port != policy_.container_port &&
+      !health.last_answer) {
+    return "the service's port has changed";
+  }
+  // One that is only slow is left to finish: another would take just as long. So is one that waits
+  // for the same Ceph as the primary does.
+  const bool is_backup = &health == &backup_;
+  const bool stalled = health.stalled && !may_be_ceph(health) && !(is_backup && primary_.stalled);
+  if ((!stalled && hosts_.is_up(instance.host)) || !pick_host(is_backup)) return "";
+  return hosts_.is_up(instance.host) ? "its disk is not answering" : "its host is not answering";
 }
 
 void Failover::steer_speculation() {
   const Instance& backup = *placement_.backup;
-  const bool in_flight = lanes_[lane_of(Verb::kSuper, 0)].busy;
+  const bool in_flight = lanes_[lane_of(Verb::kSuper, 0)].busy.has_value();
+  const bool contested = placement_.primary && !is_final_ && !request_;
   if (stage_ <= Stage::kRace) {
     if (placement_.paused || duty_ == Duty::kStandby) {
       abort_speculation("aborted", placement_.paused ? "paused" : "the other site was promoted");
-    } else if (placement_.primary && !is_final_ && primary_failure().empty()) {
+    } else if (request_ && request_->vacates()) {
+      abort_speculation("aborted", "an operator asked for the disk");
+    } else if (contested && !placement_.data_outside.empty()) {
+      abort_speculation("aborted", "the primary keeps data outside its disk");
+    } else if (contested && primary_failure().empty()) {
       false_alarms_.hit(now_);
       abort_speculation("false_alarm", episode_->cause);
+    } else if (contested && stage_ == Stage::kSuper && !ceph_problem_.empty() && !is_lost()) {
+      abort_speculation("aborted", ceph_problem_);
     }
   }
   if (stage_ == Stage::kSeal && disk_ && disk_->dirty) abort_as_dirty();
   // Not before the seal's result: if that fails, so does the start, through no fault of its host.
   if (stage_ == Stage::kRace) {
-    std::string trouble = backup_.start_error;
-    if (backup_.ended) trouble = "its container ended";
-    // A backup that is only slow is left to finish: another would take just as long.
-    if ((backup_.stalled || !hosts_.is_up(backup.host)) && pick_host(true)) {
-      trouble = backup_.stalled ? "its disk is not answering" : "its host is not answering";
-    }
+    const std::string trouble = start_trouble(backup, backup_);
     if (disk_ && disk_->open_generation != backup.generation) {
       backup_.collapsed_early = disk_->last_promoted == backup.generation && !backup_.last_answer;
       abort_speculation(
@@ -102,7 +143,9 @@ void Failover::steer_speculation() {
       last_start_failure_ = "the backup on " + backup.host + " failed: " + trouble;
       blame(backup.host);
       abort_speculation("aborted", last_start_failure_);
-    } else if (backup_.last_answer && !backup_.stalled) {
+    } else if (backup_.last_answer && !backup_.stalled &&
+               (!contested || primary_.ended || primary_.stalled || is_deposed() ||
+                suspicion_.allows_promotion(sealed_at_, *backup_.first_answer))) {
       episode_->answered = backup_.last_answer;
       stage_ = Stage::kPromote;
     }
@@ -113,28 +156,42 @@ void Failover::steer_speculation() {
   }
 }
 
+void Failover::tend_start() {
+  // It may be initialising or recovering, for any length of time.
+  const Instance instance = *placement_.primary;
+  const std::string trouble = start_trouble(instance, primary_);
+  if (trouble.empty()) return;
+  last_start_failure_ = "the start on " + instance.host + " failed: " + trouble;
+  // Only the first of a kind, so that a loop does not push its cause out of the history.
+  const int kind = primary_.ending ? primary_.ending->exit_code : -1;
+  if (std::exchange(recorded_failure_, kind) != kind) {
+    const Time began = primary_.started.value_or(now_);
+    unrecorded_.push_back({.kind = "failed_start",
+                           .cause = last_start_failure_,
+                           .to = instance.host,
+                           .serial = instance.serial,
+                           .noticed = began,
+                           .ended = now_,
+                           .exit = primary_.ending ? last_exit_ : std::nullopt});
+  }
+  ++failed_parents_;
+  blame(instance.host);
+  drop_primary(primary_.ending && now_ < *primary_.started + kShortLife);
+}
+
 void Failover::tend_primary() {
   const std::string host = placement_.primary->host;
-  if (!placement_.proven) {
-    // It may be initialising or recovering, for any length of time.
-    std::string trouble = primary_.start_error;
-    if (primary_.ended) trouble = "its container ended";
-    if (primary_.stalled && pick_host(false)) trouble = "its disk is not answering";
-    if (!hosts_.is_up(host) && pick_host(false)) trouble = "its host is not answering";
-    if (trouble.empty()) return;
-    last_start_failure_ = "the start on " + host + " failed: " + trouble;
-    ++failed_parents_;
-    blame(host);
-    return drop_primary();
-  }
-
-  const bool switching_over = request_ && request_->command == Command::kSwitchover;
+  if (!placement_.data_outside.empty() && !request_) return;  // Another would serve without it.
+  if (is_examining_before_move()) return;
+  const bool stopping = request_ && request_->command != Command::kFailover;
   // If the disk was closed in good order, a parent can open it with no fence and no fold. If not,
   // a parent must wait for the old one's watch to expire, and is only the last resort.
   if (primary_.ended && !primary_.mapped && (!disk_->has_parent || !pick_host(true))) {
+    const bool switching_over = stopping && request_->command == Command::kSwitchover;
     begin_episode(switching_over ? "switchover" : "restart",
-                  switching_over ? "requested" : primary_failure());
-    if (!switching_over) {
+                  stopping ? "requested" : primary_failure());
+    if (switching_over) placement_.image.reset();
+    if (!request_) {
       preferred_host_ = host;
       failed_starts_.hit(now_);
       quiet_until_ = now_ + failed_starts_.delay(now_);
@@ -142,7 +199,7 @@ void Failover::tend_primary() {
     request_.reset();
     return drop_primary();
   }
-  if (switching_over && hosts_.is_up(host) &&
+  if (stopping && hosts_.is_up(host) &&
       (!request_->stopped || !reached(*request_->stopped + kWaitAfterStop))) {
     return;
   }
@@ -151,9 +208,15 @@ void Failover::tend_primary() {
 
   const std::string failure = primary_failure();
   if (failure.empty()) return;
-  const bool certain = primary_.ended || is_deposed() || !hosts_.is_up(host);
-  if (!certain && !reached(*failing_since_ + false_alarms_.delay(now_))) return;
-  begin_speculation(failure, dirty_aborts_ >= policy_.aborts_before_final);
+  if (!is_lost()) {
+    if (may_be_ceph(primary_) && suspicion_.finding() != Finding::kUnreachable) return;
+    if (!reached(*failing_since_ + false_alarms_.delay(now_))) return;
+  }
+  if (dirty_aborts_ < policy_.aborts_before_final) return begin_speculation(failure, false);
+  const bool is_final = primary_.ended || primary_.stalled || is_deposed() ||
+                        suspicion_.allows_final(hosts_.is_up(host));
+  if (is_final || reached(last_dirty_abort_ + kPauseWhileUnsure))
+    begin_speculation(failure, is_final);
 }
 
 void Failover::place_parent() {
@@ -163,17 +226,22 @@ void Failover::place_parent() {
     begin_speculation(last_start_failure_, true);
     if (placement_.backup) return;
   }
-  const bool strays_in_reach = std::any_of(strays_.begin(), strays_.end(), [&](const auto& stray) {
-    return hosts_.is_up(stray.second);
-  });
-  if (strays_in_reach && !reached(wait_for_strays_until_)) return;
-  const auto host = pick_host(false);
-  needs_host_ = !host;
+  const auto host = host_for_parent();
   if (!host) return;
   if (!episode_) begin_episode("start", "no instance was running");
   placement_.primary = new_instance(*host);
   episode_->disk_ready = now_;
   preferred_host_.clear();
+}
+
+std::optional<Hosts::Choice> Failover::host_for_parent() {
+  const bool strays_in_reach = std::any_of(strays_.begin(), strays_.end(), [&](const auto& stray) {
+    return hosts_.is_up(stray.second.host);
+  });
+  if (strays_in_reach && !reached(strays_since_ + kWaitForStrays)) return std::nullopt;
+  auto host = pick_host(false);
+  needs_host_ = !host;
+  return host;
 }
 
 void Failover::begin_speculation(const std::string& cause, bool is_final) {
@@ -196,36 +264,43 @@ void Failover::abort_speculation(const char* kind, const std::string& cause) {
 void Failover::abort_as_dirty() {
   abort_speculation("aborted", "the primary wrote to the disk");
   ++dirty_aborts_;
+  last_dirty_abort_ = now_;
   quiet_until_ = now_ + kPauseAfterDirty;
 }
 
 Instance Failover::new_instance(const Hosts::Choice& host) {
   episode_->to = host.name;
   episode_->serial = ++placement_.last_serial;
-  return {placement_.last_serial, host.name, host.address, policy_.port, 0, policy_.probe_port};
+  return {placement_.last_serial, host.name, host.address, policy_.port, 0, policy_.probe_port,
+          policy_.container_port};
 }
 
-void Failover::drop_primary() {
+void Failover::drop_primary(bool never_served) {
   const Instance old = *std::exchange(placement_.primary, std::nullopt);
-  strays_[old.serial] = old.host;
+  strays_[old.serial] = {old.host, never_served};
   if (placement_.proven && !contains(placement_.maybe_routed, old.host)) {
     placement_.maybe_routed.push_back(old.host);
   }
   placement_.proven = false;
   placement_.lineage.reset();
+  placement_.data_outside.clear();
   primary_ = {};
+  suspicion_ = {};
   failing_since_.reset();
   exposure_ = Exposure::kNone;
-  wait_for_strays_until_ = now_ + kWaitForStrays;
+  strays_since_ = now_;
 }
 
 void Failover::drop_backup() {
   const Instance old = *std::exchange(placement_.backup, std::nullopt);
+  backup_ = {};
+  // With no super, a speculation that gave way to Ceph or to another leader did nothing at all.
+  if (old.generation == 0 && (!ceph_problem_.empty() || episode_->noticed == born_))
+    return episode_.reset();
   if (old.generation != 0) {
-    strays_[old.serial] = old.host;
+    strays_[old.serial] = {old.host, true};
     discarding_ = old.serial;
   }
-  backup_ = {};
   end_episode();
 }
 
@@ -246,7 +321,7 @@ bool Failover::is_free(const std::string& host, bool for_backup) const {
     if (*instance && (*instance)->host == host) return false;
   }
   if (std::any_of(strays_.begin(), strays_.end(),
-                  [&](const auto& stray) { return stray.second == host; })) {
+                  [&](const auto& stray) { return stray.second.host == host; })) {
     return false;
   }
   // Clients may reach a parent early: its writes count, and the route leads to only one host.
@@ -256,7 +331,8 @@ bool Failover::is_free(const std::string& host, bool for_backup) const {
 std::optional<Hosts::Choice> Failover::pick_host(bool for_backup) const {
   auto pick = [&](const auto& wanted) {
     return hosts_.pick(
-        [&](const std::string& host) { return wanted(host) && is_free(host, for_backup); });
+        [&](const std::string& host) { return wanted(host) && is_free(host, for_backup); },
+        placement_.image);
   };
   auto choice = pick([&](const std::string& host) { return host == preferred_host_; });
   // First the hosts on which no start has failed lately, then the others in the order that they
@@ -279,45 +355,13 @@ void Failover::begin_episode(const char* kind, const std::string& cause) {
                      .from = placement_.primary ? placement_.primary->host : "",
                      .last_answer = primary_.last_answer,
                      .noticed = failing_since_.value_or(now_)};
+  if (placement_.primary && primary_.ending && !request_)
+    episode_->exit = Exit{placement_.primary->host, placement_.primary->serial, *primary_.ending};
 }
 
 void Failover::end_episode() {
   episode_->ended = now_;
   unrecorded_.push_back(*std::exchange(episode_, std::nullopt));
-}
-
-Status Failover::status() const {
-  Status status{.folding = disk_ && disk_->folding, .needs_host = needs_host_};
-  if (placement_.primary) {
-    status.primary = placement_.primary->host;
-    status.serial = placement_.primary->serial;
-    status.replication = primary_.replication;
-  }
-  if (placement_.backup) status.backup = placement_.backup->host;
-  const std::string failure = primary_failure();
-  const auto discarded = strays_.find(discarding_);
-  if (duty_ == Duty::kStandby) {
-    status.state = "standby";
-  } else if (placement_.paused && is_saved() && !placement_.backup) {
-    status.state = "paused";
-  } else if (placement_.backup || (discarded != strays_.end() && hosts_.is_up(discarded->second))) {
-    status.state = "speculating";
-  } else if (!failure.empty() && !request_) {
-    status.state = "failing";
-  } else if (!placement_.proven || !primary_.last_answer) {
-    status.state = "starting";
-  } else {
-    status.state = exposure_ == Exposure::kRouted && !request_ ? "healthy" : "switching";
-  }
-
-  auto add = [&](const std::string& problem) {
-    if (!problem.empty() && !contains(status.problems, problem)) status.problems.push_back(problem);
-  };
-  if (!request_) add(failure);
-  if (status.state != "healthy") add(last_start_failure_);
-  if (!placement_.proven && !primary_.miss.empty()) add("not ready yet: " + primary_.miss);
-  for (const auto& entry : lanes_) add(entry.second.problem);
-  return status;
 }
 
 }  // namespace specreds::failover

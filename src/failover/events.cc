@@ -1,3 +1,5 @@
+#include <algorithm>
+
 #include "failover/failover.h"
 
 namespace specreds::failover {
@@ -7,17 +9,37 @@ constexpr Duration kRetryPause{500};
 /// While an instance starts, every moment between its being ready and our knowing is downtime.
 constexpr Duration kStartingProbeInterval{50};
 constexpr std::uint64_t kSerialsInATerm = 1'000'000;
+constexpr Duration kConsultInterval{300};
+constexpr Duration kConsultWhileVouchedFor{1000};
+constexpr Duration kTestCephInterval{1000};
+constexpr Duration kRetryExamination{5000};
+/// A disk that has kept a request waiting this long is not just busy.
+constexpr Duration kDiskWaits{250};
+
+/// Whether an amount has changed by enough to be worth a new status.
+bool has_moved(std::uint64_t before, std::uint64_t now, std::uint64_t total) {
+  const auto [less, more] = std::minmax(before, now);
+  return more - less > std::min(total / 100, less / 4);
+}
 
 }  // namespace
 
 Failover::Failover(Policy policy, Placement placement, const Hosts& hosts, Time now)
-    : policy_(policy),
+    : policy_(std::move(policy)),
       hosts_(hosts),
       placement_(std::move(placement)),
       saved_(placement_),
       now_(now),
+      born_(now),
+      operator_heard_(now),
       proven_at_(now) {
   if (placement_.proven) primary_.started = now;
+  if (placement_.repair) {
+    begin_episode("repair", "");
+    episode_->to = placement_.repair->instance.host;
+    episode_->serial = placement_.repair->instance.serial;
+    repair_.started = now;
+  }
   if (!placement_.backup) return;
   // Only the last leader's probes could reach its backup. The abort tells whether it was promoted.
   begin_episode("aborted", "the leader changed");
@@ -27,19 +49,28 @@ Failover::Failover(Policy policy, Placement placement, const Hosts& hosts, Time 
   stage_ = Stage::kAbort;
 }
 
-void Failover::on_reload(Policy policy) {
-  policy_ = policy;
-  exposure_changed_ = {};  // The route may be another, so it is checked at once.
+void Failover::on_reload(Time now, Policy policy, bool probe_changed) {
+  now_ = now;
+  policy_ = std::move(policy);
+  if (probe_changed) suspicion_.distrust_probe(now_);
+  primary_.examined.reset();  // Other paths may count as scratch.
+  exposure_changed_ = {};     // The route may be another, so it is checked at once.
 }
 
 void Failover::on_duty(Duty duty, std::uint64_t term) {
   duty_ = duty;
   if (duty != Duty::kActive) return;
-  placement_.last_serial = std::max(placement_.last_serial, (term - 1) * kSerialsInATerm);
+  if (const std::uint64_t first = (term - 1) * kSerialsInATerm; placement_.last_serial < first) {
+    placement_.last_serial = first;
+    // The other site has served since, from its own image, and may have made this one's anew.
+    placement_.disk_id.clear();
+    placement_.image.reset();
+  }
 }
 
 Failover::Health* Failover::health_of(std::uint64_t serial) {
   if (placement_.primary && placement_.primary->serial == serial) return &primary_;
+  if (placement_.repair && placement_.repair->instance.serial == serial) return &repair_;
   return placement_.backup && placement_.backup->serial == serial ? &backup_ : nullptr;
 }
 
@@ -57,6 +88,17 @@ void Failover::on_result(Time now, const Result& result) {
     case Track::kCleanUp:
       if (result.ok && disk_) disk_->has_discarded = result.disk.has_discarded;
       return;
+    case Track::kCeph:
+      return on_ceph_tested(result);
+    case Track::kConsult:
+      if (result.ok && health_of(action.instance.serial) == &primary_)
+        suspicion_.on_opinion(action.issued, result.opinion);
+      lanes_[key] = {.not_before =
+                         action.issued + (suspicion_.is_vouched_for() ? kConsultWhileVouchedFor
+                                                                      : kConsultInterval)};
+      return;
+    case Track::kExamine:
+      return on_examined(result);
     case Track::kRoute:
       return on_route(result);
     case Track::kContainer:
@@ -74,19 +116,26 @@ void Failover::on_probe(const Result& result) {
   lane.not_before =
       result.action.issued + (starting ? std::min(kStartingProbeInterval, policy_.probe_interval)
                                        : policy_.probe_interval);
+  const Finding finding = result.ok ? Finding::kReady : result.finding;
+  health->miss.clear();
   if (!result.ok) {
     health->miss = result.message.empty() ? "no answer" : result.message;
     lane.problem.clear();
-    return;
   }
-  health->miss.clear();
-  health->last_answer = now_;
-  if (health == &backup_ || placement_.proven) return;
+  // A parent's writes count whenever it makes them, so a sign of life is enough to route to it.
+  const bool answered = result.ok || (finding == Finding::kAlive && health == &primary_ &&
+                                      (placement_.proven || placement_.primary->generation == 0));
+  if (answered) health->last_answer = now_;
+  if (!health->first_answer) health->first_answer = health->last_answer;
+  if (health == &backup_) return;
+  if (answered || placement_.proven) suspicion_.on_probe(now_, result.action.issued, finding);
+  if (!answered || placement_.proven) return;
   placement_.proven = placement_.has_served = true;
   proven_at_ = now_;
   disk_.reset();
   failed_parents_ = 0;
   last_start_failure_.clear();
+  recorded_failure_.reset();
   if (episode_) episode_->answered = now_;
 }
 
@@ -101,13 +150,16 @@ void Failover::on_disk(const Result& result) {
     }
     return;
   }
+  if (!placement_.disk_id.empty() && result.disk.id != placement_.disk_id) return;
   disk_ = result.disk;
   disk_asked_ = action.issued;
+  if (placement_.proven && disk_asked_ >= proven_at_) placement_.disk_id = disk_->id;
   if (about_backup && action.verb == Verb::kSuper) {
     placement_.backup->generation = result.generation;
     if (stage_ == Stage::kSuper) stage_ = Stage::kSeal;
   } else if (about_backup && action.verb == Verb::kSeal) {
     if (stage_ == Stage::kSeal) stage_ = Stage::kRace;
+    sealed_at_ = now_;
     episode_->disk_ready = backup_.started.value_or(now_);
   } else if (about_backup && action.verb != Verb::kInspect) {
     on_collapsed(result.promoted);
@@ -129,12 +181,37 @@ void Failover::on_collapsed(bool promoted) {
   placement_.proven = !primary_.collapsed_early;
   placement_.has_served = true;
   if (placement_.proven) placement_.lineage = placement_.primary->generation;
+  if (primary_.last_answer) suspicion_.on_probe(now_, *primary_.last_answer, Finding::kReady);
   proven_at_ = disk_asked_;
   episode_->kind = "failover";
   dirty_aborts_ = failed_parents_ = 0;
   last_start_failure_.clear();
+  recorded_failure_.reset();
   preferred_host_.clear();
-  request_.reset();
+  if (request_ && !request_->vacates()) request_.reset();
+}
+
+void Failover::on_ceph_tested(const Result& result) {
+  lanes_[lane_of(Verb::kTestCeph, 0)] = {.not_before = result.action.issued + kTestCephInterval};
+  ceph_problem_ = result.ok ? "" : result.message;
+  if (result.ok) ceph_passed_ = result.action.issued;
+  if (!result.ok) ceph_doubted_until_ = now_ + kTestCephInterval + policy_.disk_timeout;
+}
+
+void Failover::on_examined(const Result& result) {
+  const Action& action = result.action;
+  if (health_of(action.instance.serial) != &primary_ || (request_ && request_->stopped)) return;
+  if (!result.ok) {
+    lanes_[lane_of(Verb::kExamine, action.instance.serial)].not_before = now_ + kRetryExamination;
+    // A move does not wait for a host that cannot say. What it leaves there is still kept.
+    if (request_) primary_.examined = action.issued;
+    return;
+  }
+  const Examination& found = result.examination;
+  primary_.examined = action.issued;
+  primary_.files_outside = found.outside;
+  placement_.data_outside = found.is_data ? found.outside : std::vector<std::string>();
+  if (found.image) placement_.image = found.image;
 }
 
 void Failover::on_container(const Result& result) {
@@ -149,6 +226,7 @@ void Failover::on_container(const Result& result) {
     lanes_[lane_of(Verb::kRemove, serial)] = {};  // It is a stray now.
   } else if (result.action.verb == Verb::kStop) {
     if (request_) request_->stopped = now_;
+    if (request_ && request_->command == Command::kSwitchover) placement_.image.reset();
     disk_.reset();
   } else if (!result.ok) {
     health->start_error = result.message.empty() ? "it did not start" : result.message;
@@ -177,6 +255,7 @@ void Failover::on_route(const Result& result) {
     exposure_ = Exposure::kReleased;
   } else if (exposure_ >= Exposure::kReleased) {
     exposure_ = Exposure::kRouted;
+    if (last_exit_ && last_exit_->serial < placement_.primary->serial) last_exit_.reset();
     if (!placement_.backup && episode_ && episode_->serial == placement_.primary->serial)
       end_episode();
   }
@@ -188,46 +267,58 @@ void Failover::on_report(Time now, const HostReport& report) {
     const std::uint64_t serial = entry.first;
     // A higher serial is a later leader's.
     if (serial <= placement_.last_serial && health_of(serial) == nullptr)
-      strays_[serial] = report.host;
+      strays_[serial].host = report.host;
   }
-  for (const auto* instance : {&placement_.primary, &placement_.backup}) {
+  const auto repair = placement_.repair ? std::optional(placement_.repair->instance) : std::nullopt;
+  for (const auto* instance :
+       {&std::as_const(placement_).primary, &std::as_const(placement_).backup, &repair}) {
     if (!*instance || (*instance)->host != report.host) continue;
-    Health& health = *health_of((*instance)->serial);
-    if (!health.started || report.asked < *health.started) continue;
     const auto found = report.instances.find((*instance)->serial);
-    const Sighting seen = found == report.instances.end() ? Sighting{} : found->second;
-    health.ended = !seen.running;
-    health.mapped = seen.mapped;
-    health.replication = seen.mapped ? std::optional(seen.replication) : std::nullopt;
-    health.stalled = seen.disk_stalled >= policy_.disk_timeout;
-    if (&health == &primary_ && seen.held && exposure_ >= Exposure::kReleased &&
-        report.asked > exposure_changed_) {
-      exposure_ = Exposure::kCut;  // The driver missed the release.
-    }
+    on_sighting(**instance, found == report.instances.end() ? Sighting{} : found->second,
+                report.asked);
   }
 }
 
-std::string Failover::on_command(Time now, Command command, const std::string& host) {
-  now_ = now;
-  if (duty_ == Duty::kStandby) return "the other site is the active one";
-  if (command == Command::kPause || command == Command::kResume) {
-    placement_.paused = command == Command::kPause;
-    return "";
+void Failover::on_sighting(const Instance& instance, const Sighting& seen, Time asked) {
+  Health& health = *health_of(instance.serial);
+  if (!health.started || asked < *health.started) return;
+  health.ended = !seen.running;
+  health.ending = seen.ending;
+  health.mapped = seen.mapped;
+  health.replication = seen.mapped ? std::optional(seen.replication) : std::nullopt;
+  health.disk_idle = seen.disk_idle;
+  health.stalled = seen.disk_stalled >= policy_.disk_timeout;
+  if (seen.disk_stalled < kDiskWaits) health.waiting_since.reset();
+  if (seen.disk_stalled >= kDiskWaits && !health.waiting_since) {
+    health.waiting_since = now_;
+    // The last leader may have lost its lease to the same stall.
+    if (asked - seen.disk_stalled < born_)
+      ceph_doubted_until_ = std::max(ceph_doubted_until_, born_ + policy_.disk_timeout);
   }
-  if (placement_.paused) return "the service is paused";
-  if (!placement_.primary || !placement_.proven) return "the service has not started yet";
-  if (placement_.backup || request_) return "a failover is already under way";
-  if (command == Command::kSwitchover && !primary_failure().empty()) {
-    return "the primary is failing, so it cannot be stopped cleanly";
+  if (seen.space) note_space(*seen.space);
+  if (seen.ending && &health != &repair_ && !(request_ && &health == &primary_)) {
+    // The old primary stays in the reports, and must not hide why its successors fail.
+    if (!last_exit_ || last_exit_->serial < instance.serial)
+      last_exit_ = Exit{instance.host, instance.serial, *seen.ending};
+    if (episode_ && placement_.backup && (&health == &backup_ || !episode_->exit))
+      episode_->exit = Exit{instance.host, instance.serial, *seen.ending};
   }
-  if (host == placement_.primary->host) return "the primary is already on " + host;
-  const auto choice = hosts_.pick([&](const std::string& name) {
-    return (host.empty() || name == host) && is_free(name, true);
-  });
-  if (!choice) return host.empty() ? "no other host can run it" : host + " cannot run it now";
-  request_ = Request{command, choice->name};
-  preferred_host_ = choice->name;
-  return "";
+  if (&health == &primary_ && seen.held && exposure_ >= Exposure::kReleased &&
+      asked > exposure_changed_) {
+    exposure_ = Exposure::kCut;  // The driver missed the release.
+  }
+}
+
+void Failover::note_space(const Space& space) {
+  Space steady = space;
+  if (space_ && space_->total_bytes == space.total_bytes &&
+      !has_moved(space_->free_bytes, space.free_bytes, space.total_bytes) &&
+      !has_moved(space_->free_inodes, space.free_inodes, space.total_inodes)) {
+    steady.free_bytes = space_->free_bytes;
+    steady.free_inodes = space_->free_inodes;
+    steady.total_inodes = space_->total_inodes;
+  }
+  space_ = steady;
 }
 
 }  // namespace specreds::failover

@@ -12,9 +12,10 @@
 //                            ^                        |         |
 //                            '-------- Abort <--------+---------' dirty
 //
-// Events only update what is known (events.cc). advance() then compares that with what should be:
-// it decides (decisions.cc), and issues each action that is due and not under way (actions.cc). So
-// a failed action is simply issued again, and a new leader needs only the Placement.
+// Events and operators' commands only update what is known (events.cc, commands.cc). advance() then
+// compares that with what should be: it decides (decisions.cc), and issues each action that is due
+// and not under way (actions.cc). So a failed action is simply issued again, and a new leader needs
+// only the Placement. Whether a missed probe is the primary's fault is Suspicion's question.
 #pragma once
 
 #include <map>
@@ -24,6 +25,7 @@
 #include <vector>
 
 #include "failover/backoff.h"
+#include "failover/suspicion.h"
 #include "failover/types.h"
 
 namespace specreds::failover {
@@ -35,9 +37,9 @@ class Failover {
 
   void on_result(Time now, const Result& result);
   void on_report(Time now, const HostReport& report);
-  /// `host` may be empty. Returns why not, or "" if accepted.
-  std::string on_command(Time now, Command command, const std::string& host);
-  void on_reload(Policy policy);
+  /// Returns why not, or "" if accepted.
+  std::string on_command(Time now, const Order& order);
+  void on_reload(Time now, Policy policy, bool probe_changed);
   /// `term` counts the changes of site. Serials grow across them.
   void on_duty(Duty duty, std::uint64_t term);
 
@@ -52,62 +54,119 @@ class Failover {
   enum class Stage { kSuper, kSeal, kRace, kPromote, kAbort };
   enum class Exposure { kNone, kCut, kReleased, kRouted };
   /// Each lane has at most one action under way, so its results come in order.
-  enum class Track { kSave, kDisk, kCleanUp, kRoute, kContainer, kProbe };
+  enum class Track {
+    kSave,
+    kDisk,
+    kCleanUp,
+    kCeph,
+    kRoute,
+    kContainer,
+    kProbe,
+    kConsult,
+    kExamine
+  };
   using LaneKey = std::pair<Track, std::uint64_t>;
   struct Lane {
-    bool busy = false;
+    std::optional<Verb> busy;
+    Time since;
     Time not_before;
     std::string problem;
   };
   struct Health {
     std::optional<Time> started;
+    std::optional<Time> first_answer;
     std::optional<Time> last_answer;
-    std::string miss;  // Why the last probe missed; empty if it did not.
+    std::string miss;  // Why the last probe did not find it ready; empty if it did.
     bool ended = false;
+    std::optional<Ending> ending;
     bool mapped = true;
-    bool stalled = false;
+    std::optional<Time> waiting_since;  // When its disk was first seen to wait for Ceph.
+    bool stalled = false;               // It has waited for disk_timeout.
+    std::optional<Duration> disk_idle;
     std::string start_error;
     bool collapsed_early = false;  // A backup that promoted itself, before it had answered.
     std::optional<Replication> replication;
+    std::optional<Time> examined;
+    std::vector<std::string> files_outside;
   };
-  struct Request {
-    Command command;
+  /// An order that takes the primary away, until it has.
+  struct Request : Order {
+    Time made;
+    std::optional<Time> stopped;  // When Stop came back.
+
+    /// It wants the disk with no instance on it, where the others want another primary.
+    [[nodiscard]] bool vacates() const {
+      return command == Command::kRepair || command == Command::kAcceptDisk;
+    }
+  };
+  struct Stray {
     std::string host;
-    std::optional<Time> stopped;  // For a switchover: when Stop came back.
+    bool never_served = false;
   };
 
   // events.cc
   void on_probe(const Result& result);
   void on_disk(const Result& result);
   void on_collapsed(bool promoted);
+  void on_ceph_tested(const Result& result);
   void on_container(const Result& result);
+  void on_examined(const Result& result);
   void on_route(const Result& result);
+  void on_sighting(const Instance& instance, const Sighting& seen, Time asked);
+  void note_space(const Space& space);
   Health* health_of(std::uint64_t serial);
+
+  // commands.cc
+  std::string request_move(const Order& order);
+  std::string request_vacancy(const Order& order);
+  std::string abort_wait();
+  void vacate_disk();
+  void tend_repair();
+  void end_repair(const std::string& cause);
+  [[nodiscard]] bool is_examining_before_move() const;
 
   // decisions.cc
   void decide();
   void steer_speculation();
   void stand_down();
+  void tend_start();
   void tend_primary();
   void place_parent();
+  /// Empty while earlier instances are being removed, or no host is free.
+  std::optional<Hosts::Choice> host_for_parent();
   void begin_speculation(const std::string& cause, bool is_final);
   void abort_speculation(const char* kind, const std::string& cause);
   void abort_as_dirty();
-  void drop_primary();
+  void drop_primary(bool never_served = false);
   void drop_backup();
   void blame(const std::string& host);
   void begin_episode(const char* kind, const std::string& cause);
   void end_episode();
   Instance new_instance(const Hosts::Choice& host);
+  /// Why an instance that is not ready never will be, or "".
+  [[nodiscard]] std::string start_trouble(const Instance& instance, const Health& health) const;
   [[nodiscard]] std::string primary_failure() const;
+  /// The primary is gone, whatever is wrong with the probe or with Ceph.
+  [[nodiscard]] bool is_lost() const;
+  /// What ails the instance may be Ceph's fault, and would then ail any other.
+  [[nodiscard]] bool may_be_ceph(const Health& health) const;
   [[nodiscard]] bool is_deposed() const;
   [[nodiscard]] bool is_free(const std::string& host, bool for_backup) const;
   [[nodiscard]] std::optional<Hosts::Choice> pick_host(bool for_backup) const;
+
+  // status.cc
+  [[nodiscard]] std::string state() const;
+  [[nodiscard]] bool is_degraded() const;
+  void list_waits(std::vector<std::string>& problems) const;
+  void list_risks(std::vector<std::string>& problems) const;
+  [[nodiscard]] std::string data_outside_problem() const;
+  static std::string how_it_ended(const Health& health);
 
   // actions.cc
   void act_on_disk();
   void act_on_containers();
   void act_on_route();
+  void act_on_doubts();
   Action* issue(Verb verb, const Instance& instance = {});
   static LaneKey lane_of(Verb verb, std::uint64_t serial);
   /// Also asks for a wake-up if not.
@@ -126,27 +185,40 @@ class Failover {
 
   std::optional<DiskView> disk_;
   Time disk_asked_;
+  std::optional<Space> space_;
+
+  const Time born_;
+  std::string ceph_problem_;  // From the last test.
+  Time ceph_passed_;          // When the last test that passed began.
+  Time ceph_doubted_until_;   // Disks take a while to catch up after Ceph does.
 
   Health primary_;
   Health backup_;
+  Health repair_;
+  Time operator_heard_;  // During a repair.
+  Suspicion suspicion_;  // Of a proven primary.
   Time proven_at_;
   std::optional<Time> failing_since_;
   Stage stage_ = Stage::kSuper;  // While there is a backup.
+  Time sealed_at_;
   bool is_final_ = false;
   Exposure exposure_ = Exposure::kNone;
   Time exposure_changed_;
-  std::map<std::uint64_t, std::string> strays_;  // Instances to remove, with their hosts.
-  std::uint64_t discarding_ = 0;                 // The stray that was the last backup.
+  std::map<std::uint64_t, Stray> strays_;  // Instances to remove.
+  std::uint64_t discarding_ = 0;           // The stray that was the last backup.
 
   std::optional<Request> request_;
   std::string preferred_host_;
   std::map<std::string, Time> avoid_until_;
   bool needs_host_ = false;
   Time quiet_until_;
-  Time wait_for_strays_until_;
+  Time strays_since_;
   unsigned dirty_aborts_ = 0;
+  Time last_dirty_abort_;
   unsigned failed_parents_ = 0;
   std::string last_start_failure_;
+  std::optional<int> recorded_failure_;  // The exit code of the last failed_start, or -1.
+  std::optional<Exit> last_exit_;
   Backoff false_alarms_{2, Duration(1000), Duration(8000)};
   Backoff failed_starts_{1, Duration(500), Duration(30'000)};
   std::optional<Episode> episode_;

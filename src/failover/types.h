@@ -9,7 +9,12 @@
 #include <string>
 #include <vector>
 
+#include "base/clients.h"
+#include "base/container_image.h"
+#include "base/ending.h"
+#include "base/finding.h"
 #include "base/replication.h"
+#include "base/space.h"
 
 namespace specreds::failover {
 
@@ -23,6 +28,8 @@ struct Policy {
   unsigned aborts_before_final = 3;
   std::uint16_t port = 0;        ///< On the host, for new instances.
   std::uint16_t probe_port = 0;  ///< Likewise, if probes have one of their own.
+  std::uint16_t container_port = 0;
+  std::string name;  ///< The service's, for the commands that the status suggests.
 };
 
 /// One container with its volume. A serial is never used twice.
@@ -33,9 +40,18 @@ struct Instance {
   std::uint16_t port = 0;
   std::uint64_t generation = 0;  ///< Of the child that it started on; 0 if it opened the parent.
   std::uint16_t probe_port = 0;
+  std::uint16_t container_port = 0;  ///< 0 if it is not known.
 
   [[nodiscard]] std::uint16_t port_to_probe() const { return probe_port != 0 ? probe_port : port; }
   bool operator==(const Instance&) const = default;
+};
+
+/// An operator has the disk, in a container with no application.
+struct Repair {
+  Instance instance;
+  std::string owner;  ///< The token of that operator's command.
+
+  bool operator==(const Repair&) const = default;
 };
 
 /// All that one leader leaves to the next. Any other instance up to `last_serial` is to be removed.
@@ -50,6 +66,13 @@ struct Placement {
   bool paused = false;
   /// Hosts of earlier primaries, which the route may still lead to.
   std::vector<std::string> maybe_routed;
+  /// The id of the RBD image that has been served. Empty until one has.
+  std::string disk_id;
+  /// What the last primary ran. Every instance runs the same, until a switchover.
+  std::optional<ContainerImage> image;
+  /// Directories off the disk in which the primary keeps data that a move would leave behind.
+  std::vector<std::string> data_outside;
+  std::optional<Repair> repair;  ///< There is no primary and no backup meanwhile.
 
   bool operator==(const Placement&) const = default;
 };
@@ -61,11 +84,23 @@ struct DiskView {
   bool has_parent = false;
   bool has_discarded = false;
   bool folding = false;
+  std::string id;
+  std::string misnamed;  ///< Set if the configured name no longer means this image.
+};
+
+/// An instance whose container has ended by itself.
+struct Exit {
+  std::string host;
+  std::uint64_t serial = 0;
+  Ending ending;
+
+  bool operator==(const Exit&) const = default;
 };
 
 /// One attempt to get the service going, for the history. Steps that did not happen are unset.
 struct Episode {
-  std::string kind;  ///< start, restart, switchover, failover, false_alarm or aborted.
+  /// start, restart, switchover, failover, false_alarm, aborted, failed_start or repair.
+  std::string kind;
   std::string cause;
   std::string from;
   std::string to;
@@ -77,6 +112,7 @@ struct Episode {
   std::optional<Time> started;
   std::optional<Time> answered;
   Time ended;
+  std::optional<Exit> exit;
 };
 
 enum class Verb {
@@ -87,10 +123,13 @@ enum class Verb {
   kPromote,
   kAbort,
   kCleanUp,
+  kTestCeph,  ///< Fails unless the disk's pool takes writes promptly.
   kStart,
   kStop,
   kRemove,
   kProbe,
+  kConsult,  ///< Ask the route and Ceph about a primary that misses its probes.
+  kExamine,  ///< Find out what image a primary runs, and what it keeps off the disk.
   kCut,      ///< Cut clients off every other instance.
   kRelease,  ///< End the hold on its traffic.
   kRoute,
@@ -106,6 +145,23 @@ struct Action {
   bool is_final = false;
   std::optional<Placement> placement;
   std::optional<Episode> episode;
+  std::string disk_id;                  ///< The placement's.
+  std::optional<ContainerImage> image;  ///< For kStart, likewise; for kExamine, if it is known.
+  /// For kRemove: no client has used it, so nothing that it wrote needs to be kept.
+  bool never_served = false;
+};
+
+/// What kConsult finds.
+struct Opinion {
+  Clients clients = Clients::kUnknown;
+  bool reaches_ceph = false;  ///< Asked only if the route can connect.
+};
+
+/// What kExamine finds.
+struct Examination {
+  std::optional<ContainerImage> image;
+  std::vector<std::string> outside;  ///< Directories off the disk that have files.
+  bool is_data = false;              ///< The service would not be the same without them.
 };
 
 /// A failure means that the outcome is unknown.
@@ -116,6 +172,9 @@ struct Result {
   DiskView disk;
   std::uint64_t generation = 0;  ///< The one that kSuper made.
   bool promoted = false;
+  Finding finding = Finding::kSilent;  ///< Of a probe that is not ok. It is ok if it is kReady.
+  Opinion opinion;
+  Examination examination;
 };
 
 struct Sighting {
@@ -124,6 +183,9 @@ struct Sighting {
   bool held = false;
   Duration disk_stalled{0};
   Replication replication;
+  std::optional<Duration> disk_idle;  ///< Since its last request.
+  std::optional<Space> space;
+  std::optional<Ending> ending;
 };
 
 /// All of the service's instances on one host.
@@ -140,7 +202,27 @@ enum class Duty {
   kStandby  ///< No instance is kept, and the disk is left alone.
 };
 
-enum class Command { kPause, kResume, kSwitchover, kFailover };
+enum class Command {
+  kPause,
+  kResume,
+  kSwitchover,
+  kFailover,
+  kRestart,     ///< A switchover to the same host and the same image.
+  kAbort,       ///< Give up on an instance that is not ready, a repair, or a move.
+  kAbortCut,    ///< Route clients though some may still reach an old primary.
+  kAcceptDisk,  ///< Serve another RBD image.
+  kRepair,
+  kKeepRepair,  ///< Its operator is still there.
+  kEndRepair,
+};
+
+/// An operator's command.
+struct Order {
+  Command command = Command::kPause;
+  std::string host;         ///< Where to move to; may be empty.
+  bool leave_data = false;  ///< Move despite Placement::data_outside.
+  std::string token;        ///< The owner of a repair, or the id of the image to accept.
+};
 
 /// What is known of the hosts right now. Asking does no I/O.
 class Hosts {
@@ -151,13 +233,15 @@ class Hosts {
   };
   virtual ~Hosts() = default;
   [[nodiscard]] virtual bool is_up(const std::string& host) const = 0;
-  /// The best of the acceptable hosts that could run the service at once.
+  /// The best of the acceptable hosts that could run the service at once: from `image`, or else
+  /// from the configured one.
   [[nodiscard]] virtual std::optional<Choice> pick(
-      const std::function<bool(const std::string&)>& acceptable) const = 0;
+      const std::function<bool(const std::string&)>& acceptable,
+      const std::optional<ContainerImage>& image) const = 0;
 };
 
 struct Status {
-  /// healthy, starting, failing, speculating, switching, paused or standby.
+  /// healthy, degraded, starting, failing, speculating, switching, repairing, paused or standby.
   std::string state;
   std::string primary;
   std::uint64_t serial = 0;
@@ -166,6 +250,10 @@ struct Status {
   bool needs_host = false;
   std::vector<std::string> problems;
   std::optional<Replication> replication;  ///< Once the primary's host has reported.
+  std::optional<Space> space;
+  std::optional<Exit> last_exit;  ///< Until the service is back.
+  std::vector<std::string> data_outside;
+  std::optional<Repair> repair;
 
   bool operator==(const Status&) const = default;
 };

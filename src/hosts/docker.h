@@ -9,10 +9,14 @@
 #include <tuple>
 #include <vector>
 
+#include "base/container_image.h"
+#include "base/ending.h"
 #include "base/json.h"
 #include "base/replication.h"
+#include "base/space.h"
 #include "net/http.h"
 #include "net/socket.h"
+#include "net/tunnel.h"
 
 namespace specreds {
 
@@ -33,7 +37,19 @@ struct ContainerConfig {
   std::int64_t max_processes = 0;
   std::string stop_signal;
   std::chrono::milliseconds stop_timeout{30000};
+  std::vector<std::string> scratch;  ///< Paths off the disk whose files may be lost.
 };
+
+/// A command that an operator's terminal or pipes are attached to.
+struct ShellCommand {
+  std::vector<std::string> words;
+  std::string user;  ///< Empty for the container's.
+  bool terminal = false;
+};
+
+inline constexpr const char* kServiceLabel = "specreds.service";
+/// Before an instance's name, for the container that holds what it wrote off its disk.
+inline constexpr std::string_view kKeptPrefix = "kept-";
 
 /// An instance is a container and a volume, both called specreds-SERVICE-SERIAL.
 struct InstanceName {
@@ -56,6 +72,15 @@ struct InstanceState {
   bool held = false;
   std::chrono::milliseconds disk_stalled{0};
   Replication replication;
+  std::optional<std::chrono::milliseconds> disk_idle;
+  std::optional<Space> space;
+  std::optional<Ending> ending;  ///< Its lines are as the application wrote them.
+};
+
+struct Survey {
+  std::map<InstanceName, InstanceState> instances;
+  std::vector<InstanceName> kept;
+  Json host;  ///< The driver's Status.host; null from an older one.
 };
 
 /// The calls block for a bounded time, throw Error, and may be repeated. Any thread may make them.
@@ -65,38 +90,62 @@ class Docker {
   Docker(SocketAddress socket, TlsFiles tls) : socket_(std::move(socket)), tls_(std::move(tls)) {}
 
   /// Every instance on the host. Fails unless both the engine and the volume driver answer.
-  std::map<InstanceName, InstanceState> survey();
+  Survey survey();
   /// The negotiated version of the API, such as "1.41".
   std::string api_version();
-  /// A GET under that version, parsed. Throws ENOENT only if Docker says that there is no such
-  /// thing.
-  Json get(const std::string& path);
 
-  bool has_image(const std::string& image);
+  /// Empty if the host does not have it.
+  std::optional<ContainerImage> find_image(const std::string& image);
   void pull(const std::string& image);
 
   void start(const InstanceName& name, const ContainerConfig& container,
              const std::map<std::string, std::string>& volume_options);
+  /// Creates a container with the disk and no application or port, and does not start it.
+  void create_for_repair(const InstanceName& name, const ContainerConfig& container,
+                         const std::map<std::string, std::string>& volume_options,
+                         const ShellCommand& command);
   /// Lets a promoted backup's traffic flow.
   void release(const InstanceName& name);
   void stop(const InstanceName& name, std::chrono::milliseconds grace);
-  void remove(const InstanceName& name);
+  /// Deletes the container's own layer too; and with `other_volumes`, those that its image made.
+  void remove(const InstanceName& name, bool other_volumes);
   /// For a host's own use: kills whatever runs on the volume. Returns how many containers that was.
   std::size_t kill_users_of(const std::string& volume);
 
- private:
-  int minor_version();
-  HttpResponse send(const char* method, const std::string& path, const std::string& body,
-                    std::chrono::milliseconds timeout);
+  // For requests that have no call above. A path goes under the negotiated version.
   /// Accepts success and `also_fine`.
   HttpResponse call(const char* method, const std::string& path, std::chrono::milliseconds timeout,
-                    long also_fine = 0, const std::string& body = {});
+                    std::initializer_list<long> also_fine = {}, const std::string& body = {});
+  /// Throws ENOENT if there is no such thing.
+  Json get(const std::string& path);
+  /// Sends the request on a connection of its own, and returns that once the headers have come.
+  /// `rest` gets what followed them.
+  Tunnel open_stream(const char* method, const std::string& path, const std::string& body,
+                     std::string& rest);
+
+  static constexpr std::chrono::seconds kQuick{3};
+  static constexpr std::chrono::seconds kSlow{30};
+  /// Longer than Docker's own two minutes for a mount.
+  static constexpr std::chrono::seconds kMount{130};
+  /// For a pull, or a copy of a container's layer.
+  static constexpr std::chrono::minutes kCopy{30};
+
+ private:
+  int minor_version();
+  [[nodiscard]] HttpRequest request_for(const char* method, const std::string& path) const;
+  HttpResponse send(const char* method, const std::string& path, const std::string& body,
+                    std::chrono::milliseconds timeout);
+  [[noreturn]] void refuse(const HttpResponse& response);
+  void create(const InstanceName& name, const std::map<std::string, std::string>& volume_options,
+              const Json& body);
+  Ending read_ending(const std::string& id);
 
   SocketAddress socket_;
   TlsFiles tls_;
   std::mutex mutex_;
   int minor_version_ = 0;
   std::vector<HttpClient> idle_clients_;
+  std::map<std::string, Ending> endings_;  // Of the last survey, by container id.
 };
 
 }  // namespace specreds

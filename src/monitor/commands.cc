@@ -16,18 +16,25 @@ constexpr std::size_t kMaxCommandsAtOnce = 256;
 /// A command is at KEY, and its reply at KEY plus this.
 constexpr std::string_view kReplySuffix = ".reply";
 
+/// In the order of failover::Command.
+constexpr std::array kCommandNames{"pause",   "resume",      "switchover", "failover",
+                                   "restart", "abort",       "abort-cut",  "accept-disk",
+                                   "repair",  "keep-repair", "end-repair"};
+
 failover::Command parse_verb(const std::string& verb) {
-  if (verb == "pause") return failover::Command::kPause;
-  if (verb == "resume") return failover::Command::kResume;
-  if (verb == "switchover") return failover::Command::kSwitchover;
-  if (verb == "failover") return failover::Command::kFailover;
+  const auto* found = std::find(kCommandNames.begin(), kCommandNames.end(), verb);
+  if (found != kCommandNames.end())
+    return static_cast<failover::Command>(found - kCommandNames.begin());
   fail(EINVAL, "the leader does not know the command '{}'", verb);
 }
 
 }  // namespace
 
-CommandReply send_command(Store& store, const std::string& verb, const std::string& service,
-                          const std::string& host) {
+const char* name_of(failover::Command command) {
+  return kCommandNames.at(static_cast<std::size_t>(command));
+}
+
+CommandReply send_command(Store& store, const std::string& service, const failover::Order& order) {
   const auto leader = store.leader();
   if (!leader) fail(ESRCH, "no monitor is leading; start one with: specreds monitor");
   const std::string key = fmt::format("{:016x}", random_id());
@@ -35,9 +42,11 @@ CommandReply send_command(Store& store, const std::string& verb, const std::stri
   // It names the leader, so that no later one carries it out long after its sender gave up.
   store.write(Table::kCommands, {{key, to_text({{"version", records::kVersion},
                                                 {"leader", leader->address},
-                                                {"verb", verb},
+                                                {"verb", name_of(order.command)},
                                                 {"service", service},
-                                                {"host", host}})}});
+                                                {"host", order.host},
+                                                {"leave_data", order.leave_data},
+                                                {"token", order.token}})}});
   Store::Entries found;
   const bool answered = wait_until(kReplyLimit, [&] {
     found = store.read(Table::kCommands, reply_key);
@@ -80,9 +89,13 @@ void CommandReader::handle(const Store::Entries& entries) {
         fail(ESTALE, "the leader has changed; try again");
       const std::string verb = command.at("verb");
       const std::string service = command.at("service");
-      reply = handler_(parse_verb(verb), service, command.at("host"));
-      log::info(service, "{} was asked for{}", verb,
-                reply.refusal.empty() ? "" : ", but " + reply.refusal);
+      const failover::Order order{parse_verb(verb), command.at("host"),
+                                  command.value("leave_data", false), command.value("token", "")};
+      reply = handler_(service, order);
+      if (order.command != failover::Command::kKeepRepair) {
+        log::info(service, "{} was asked for{}", verb,
+                  reply.refusal.empty() ? "" : ", but " + reply.refusal);
+      }
     } catch (const std::exception& error) {
       reply.refusal = error.what();
     }

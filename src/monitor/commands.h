@@ -12,16 +12,16 @@ struct CommandReply {
   std::uint64_t serial = 0;  ///< Of the primary at that moment.
 };
 
-/// `verb` is pause, resume, switchover or failover. Blocks until the leader has answered; throws
-/// Error if there is none, or if it does not.
-CommandReply send_command(Store& store, const std::string& verb, const std::string& service,
-                          const std::string& host);
+/// As it is stored, and as operators know it.
+const char* name_of(failover::Command command);
+
+/// Blocks until the leader has answered; throws Error if there is none, or if it does not.
+CommandReply send_command(Store& store, const std::string& service, const failover::Order& order);
 
 /// The leader's end. For the loop thread.
 class CommandReader {
  public:
-  using Handler = std::function<CommandReply(failover::Command, const std::string& service,
-                                             const std::string& host)>;
+  using Handler = std::function<CommandReply(const std::string& service, const failover::Order&)>;
 
   CommandReader(std::shared_ptr<Store> store, Handler handler);
 

@@ -2,7 +2,8 @@
 
 #include <fmt/format.h>
 
-#include "disk/superposition.h"
+#include "hosts/outside.h"
+#include "monitor/launch.h"
 #include "monitor/records.h"
 
 namespace specreds {
@@ -10,27 +11,7 @@ namespace {
 
 using failover::Verb;
 
-failover::DiskView view_of(const cls::Record& record) {
-  const auto& speculation = record.speculation;
-  return {.open_generation = speculation ? speculation->generation.number : 0,
-          .dirty = speculation && speculation->dirty,
-          .last_promoted = record.last_promoted,
-          .has_parent = record.parent.client.session != 0,
-          .has_discarded = !record.discarded.empty(),
-          .folding = !record.unfolded.empty()};
-}
-
-bool collapse(Superposition& disk, std::uint64_t generation, bool promote) {
-  try {
-    return disk.collapse(generation, promote) == Outcome::kPromoted;
-  } catch (const Error& error) {
-    // Someone has evicted the backup from the child, so it can never be promoted.
-    if (error.code() == EINPROGRESS && promote) return collapse(disk, generation, false);
-    // Either way, that generation's child does not have the disk.
-    if (error.code() == ESTALE || disk.state().last_generation < generation) return false;
-    throw;
-  }
-}
+constexpr std::size_t kMaxMessageBytes = 1000;
 
 }  // namespace
 
@@ -39,6 +20,7 @@ Executor::Executor(Authority authority, std::shared_ptr<const Config> config,
     : authority_(std::move(authority)),
       config_(std::move(config)),
       service_(service),
+      disk_(authority_.cluster, authority_.store->rados(), service),
       route_(make_route(service.route, std::move(ec2),
                         [lease = authority_.lease] { lease->check(); })) {}
 
@@ -55,12 +37,27 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
   const Endpoint endpoint{service_.name, instance.host,   instance.address,
                           port,          instance.serial, target.ec2_instance};
   try {
-    if (action.verb != Verb::kProbe) authority_.lease->check();
+    const bool only_looks = action.verb == Verb::kProbe || action.verb == Verb::kConsult ||
+                            action.verb == Verb::kTestCeph || action.verb == Verb::kExamine;
+    if (!only_looks) authority_.lease->check();
+    result.ok = true;
     switch (action.verb) {
-      case Verb::kProbe:
-        result.message = probe(service_.probe, endpoint);
-        if (!result.message.empty())
-          result.message = "it is up, but refuses the probe: " + result.message;
+      case Verb::kProbe: {
+        const Verdict verdict = probe(service_.probe, endpoint);
+        result.finding = verdict.finding;
+        result.ok = verdict.finding == Finding::kReady;
+        result.message = result.ok && !verdict.words.empty()
+                             ? "it is up, but refuses the probe: " + verdict.words
+                             : verdict.words;
+        break;
+      }
+      case Verb::kConsult:
+        result.opinion.clients = route_->observe(endpoint);
+        result.opinion.reaches_ceph =
+            result.opinion.clients > Clients::kCutOff && disk_.parent_answers(action.disk_id);
+        break;
+      case Verb::kTestCeph:
+        disk_.require_writes(action.disk_id);
         break;
       case Verb::kSave:
         authority_.store->write(
@@ -77,84 +74,47 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
       case Verb::kStop:
       case Verb::kRemove:
       case Verb::kRelease:
-        use_host(action, target);
+      case Verb::kExamine:
+        use_host(result, target);
         break;
       default:
-        use_disk(result);
+        disk_.perform(result);
     }
-    result.ok = true;
   } catch (const std::exception& error) {
     const bool routing = action.verb == Verb::kCut || action.verb == Verb::kRoute;
+    result.ok = false;
     result.message = routing ? std::string("cannot route clients: ") + error.what() : error.what();
   }
+  result.message = service_.mask.apply(result.message, kMaxMessageBytes);
   return result;
 }
 
-std::shared_ptr<Superposition> Executor::disk() {
-  if (const std::lock_guard lock(mutex_); disk_) return disk_;
-  auto opened =
-      std::make_shared<Superposition>(authority_.cluster, service_.disk, authority_.store->rados());
-  const std::lock_guard lock(mutex_);
-  return disk_ = std::move(opened);
-}
-
-void Executor::use_disk(failover::Result& result) {
+void Executor::use_host(failover::Result& result, const Target& target) {
   const failover::Action& action = result.action;
-  const auto image = disk();
-  try {
-    if (action.verb == Verb::kSuper) result.generation = image->begin(action.is_final);
-    if (action.verb == Verb::kSeal) image->seal(action.instance.generation);
-    if (action.verb == Verb::kCleanUp) image->clean_up();
-    if (action.verb == Verb::kPromote || action.verb == Verb::kAbort) {
-      result.promoted = collapse(*image, action.instance.generation, action.verb == Verb::kPromote);
-    }
-    result.disk = view_of(image->state());
-  } catch (const Error& error) {
-    // The name may belong to another image by now.
-    if (const std::lock_guard lock(mutex_); error.code() == ENOENT) disk_.reset();
-    throw;
-  }
-}
-
-void Executor::use_host(const failover::Action& action, const Target& target) {
   if (!target.docker) fail(ENOENT, "the host {} is not in the pool", action.instance.host);
+  Docker& docker = *target.docker;
   const InstanceName name{service_.name, action.instance.serial};
-  if (action.verb == Verb::kStop) target.docker->stop(name, service_.container.stop_timeout);
-  if (action.verb == Verb::kRemove) target.docker->remove(name);
-  if (action.verb == Verb::kRelease) target.docker->release(name);
+  if (action.verb == Verb::kStop) docker.stop(name, service_.container.stop_timeout);
+  if (action.verb == Verb::kRelease) docker.release(name);
+  if (action.verb == Verb::kRemove && action.never_served) docker.remove(name, true);
+  if (action.verb == Verb::kRemove && !action.never_served)
+    remove_and_keep_files(docker, name, service_.container.scratch);
   if (action.verb == Verb::kStart) {
-    ContainerConfig container = service_.container;
-    container.host_port = action.instance.port;
-    container.probe_port = action.instance.probe_port;
-    target.docker->start(name, container, volume_options(action.instance));
+    const Launch launch = plan_launch(*config_, service_, action.instance,
+                                      disk_.current_spec(action.disk_id), docker, action.image);
+    docker.start(name, launch.container, launch.volume_options);
   }
-}
-
-std::map<std::string, std::string> Executor::volume_options(
-    const failover::Instance& instance) const {
-  auto options = service_.volume_options;
-  const std::string mac_address = InstanceName{service_.name, instance.serial}.mac_address();
-  if (service_.commit != CommitMode::kLocal) options["commit"] = name_of(service_.commit);
-  if (is_pipelined(service_.commit)) {
-    options["gate"] = fmt::format("{},{}", mac_address, instance.probe_port);
-    for (const std::string& address : service_.inside) options["gate"] += "," + address;
+  if (action.verb == Verb::kExamine) {
+    if (!action.image) {
+      result.examination.image =
+          docker.find_image(docker.get("/containers/" + name.str() + "/json").value("Image", ""));
+    }
+    const Outside outside =
+        look_outside(docker, name, service_.container.scratch).value_or(Outside());
+    result.examination.is_data = outside.is_data();
+    for (const std::string& path : outside.all())
+      result.examination.outside.push_back(service_.mask.apply(path, kMaxMessageBytes));
   }
-  for (const ImageSpec& member : service_.group) {
-    if (member == service_.disk) continue;
-    std::string& members = options["members"];
-    members += (members.empty() ? "" : ",") + member.str();
-  }
-  if (instance.generation == 0) {
-    if (service_.format) options["format"] = "true";
-    return options;
-  }
-  std::vector<std::string> sources = config_->monitor.probe_sources;
-  sources.push_back(source_address_towards(instance.address));
-  options["role"] = "child";
-  options["generation"] = std::to_string(instance.generation);
-  options["hold"] =
-      fmt::format("{},{},{}", mac_address, service_.container.port, fmt::join(sources, ","));
-  return options;
 }
 
 }  // namespace specreds

@@ -1,15 +1,12 @@
 // Carries out one service's actions on Ceph, Docker and the route.
 #pragma once
 
-#include <mutex>
-
 #include "config/config.h"
 #include "monitor/lease.h"
+#include "monitor/service_disk.h"
 #include "monitor/store.h"
 
 namespace specreds {
-
-class Superposition;
 
 /// What lasts for one term as the leader.
 struct Authority {
@@ -39,18 +36,13 @@ class Executor {
   [[nodiscard]] failover::Policy policy() const;
 
  private:
-  void use_disk(failover::Result& result);
-  void use_host(const failover::Action& action, const Target& target);
-  std::shared_ptr<Superposition> disk();
-  [[nodiscard]] std::map<std::string, std::string> volume_options(
-      const failover::Instance& instance) const;
+  void use_host(failover::Result& result, const Target& target);
 
   Authority authority_;
   std::shared_ptr<const Config> config_;
   const ServiceConfig& service_;
+  ServiceDisk disk_;
   std::unique_ptr<Route> route_;
-  std::mutex mutex_;
-  std::shared_ptr<Superposition> disk_;
 };
 
 }  // namespace specreds

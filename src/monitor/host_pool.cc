@@ -1,6 +1,17 @@
 #include "monitor/host_pool.h"
 
+#include <fmt/format.h>
+
 namespace specreds {
+namespace {
+
+bool has_exactly(const HostWatcher& host, const ServiceConfig& service,
+                 const ContainerImage& image) {
+  return host.has_image(service.container.image, image.content) ||
+         host.has_image(image.reference(), image.content);
+}
+
+}  // namespace
 
 void HostPool::configure(std::shared_ptr<const Config> config) {
   const auto before = std::exchange(config_, std::move(config));
@@ -43,22 +54,80 @@ void HostPool::update_watchers() {
       watcher = std::make_unique<HostWatcher>(
           host, config_->tls, HostWatcher::Callbacks{on_survey, callbacks_.on_change});
     }
-    std::map<std::string, bool> images;
+  }
+  update_images();
+}
+
+void HostPool::update_images() {
+  images_to_update_ = false;
+  for (const auto& [name, watcher] : watchers_) {
+    std::map<std::string, HostWatcher::Want> images;
     for (const ServiceConfig& service : config_->services) {
-      if (host.has_labels(service.host_labels))
-        images[service.container.image] |= service.container.pull;
+      if (!watcher->config().has_labels(service.host_labels)) continue;
+      images[service.container.image].configured = true;
+      images[service.container.image].may_pull |= service.container.pull;
+      if (const auto exact = exact_images_.find(service.name); exact != exact_images_.end()) {
+        images[exact->second.reference()].may_pull |=
+            service.container.pull && !exact->second.digest.empty();
+      }
     }
     watcher->want_images(images);
   }
 }
 
-void HostPool::distribute(const std::string& host, Clock::time_point asked,
-                          const HostWatcher::Survey& survey) {
+void HostPool::keep_image(const std::string& service, const std::optional<ContainerImage>& image) {
+  exact_images_.erase(service);
+  if (image) exact_images_[service] = *image;
+  // One pass serves many changes.
+  if (!std::exchange(images_to_update_, true)) scope_.after(100ms, [this] { update_images(); });
+}
+
+std::vector<std::string> HostPool::problems_for(const ServiceConfig& service,
+                                                const std::optional<ContainerImage>& image) const {
+  std::vector<std::string> lacking;
+  std::vector<std::string> kept;
+  bool is_configured = false;
+  for (const auto& [name, host] : watchers_) {
+    for (const InstanceName& instance : host->kept()) {
+      if (instance.service == service.name)
+        kept.push_back(fmt::format("{}{} on {}", kKeptPrefix, instance.str(), name));
+    }
+    if (!image || !host->has_image(service.container.image)) continue;
+    is_configured |= host->has_image(service.container.image, image->content);
+    if (host->is_up() && host->config().has_labels(service.host_labels) &&
+        !has_exactly(*host, service, *image)) {
+      lacking.push_back(name);
+    }
+  }
+  std::vector<std::string> problems;
+  if (!lacking.empty()) {
+    problems.push_back(fmt::format(
+        "{} is another version on {} than the primary's, so {}", service.container.image,
+        fmt::join(lacking, ", "),
+        service.container.pull ? "no backup goes there" : "a failover to there would change it"));
+  }
+  if (image && !is_configured && !watchers_.empty() && is_known()) {
+    problems.push_back(fmt::format(
+        "it stays on the image that it has run so far; to change to the present {}, run: specreds "
+        "switchover {}",
+        service.container.image, service.name));
+  }
+  if (!kept.empty()) {
+    problems.push_back(fmt::format(
+        "files that it wrote outside its disk are kept in the container {}{}; copy out what you "
+        "need with docker cp, and then remove that",
+        kept.front(), kept.size() > 1 ? fmt::format(", and in {} more", kept.size() - 1) : ""));
+  }
+  return problems;
+}
+
+void HostPool::distribute(const std::string& host, Clock::time_point asked, const Survey& survey) {
   std::map<std::string, failover::HostReport> reports;
   for (const std::string& service : residents_[host]) reports[service];
-  for (const auto& [name, state] : survey) {
-    reports[name.service].instances[name.serial] = {state.running, state.mapped, state.held,
-                                                    state.disk_stalled, state.replication};
+  for (const auto& [name, state] : survey.instances) {
+    reports[name.service].instances[name.serial] = {
+        state.running,     state.mapped,    state.held,  state.disk_stalled,
+        state.replication, state.disk_idle, state.space, state.ending};
   }
   for (auto& [service, report] : reports) {
     report.host = host;
@@ -90,16 +159,22 @@ std::size_t HostPool::load(const std::string& host) const {
 }
 
 std::optional<failover::Hosts::Choice> HostPool::pick(
-    const ServiceConfig& service, const std::function<bool(const std::string&)>& acceptable) const {
+    const ServiceConfig& service, const std::function<bool(const std::string&)>& acceptable,
+    const std::optional<ContainerImage>& image) const {
   if (Clock::now() < settling_until_ && !is_known()) return std::nullopt;
   const HostWatcher* best = nullptr;
+  auto is_exact = [&](const HostWatcher& host) {
+    return image && has_exactly(host, service, *image);
+  };
   auto rank = [&](const HostWatcher& host) {
-    return std::pair(host.is_doubtful(), load(host.config().name));
+    return std::tuple(!is_exact(host), host.is_doubtful(), load(host.config().name));
   };
   for (const auto& [name, host] : watchers_) {
     if (!host->is_up() || (best != nullptr && rank(*host) >= rank(*best))) continue;
+    const bool may_use_tag = !image || !service.container.pull;
     if (host->config().has_labels(service.host_labels) &&
-        host->has_image(service.container.image) && acceptable(name)) {
+        (is_exact(*host) || (may_use_tag && host->has_image(service.container.image))) &&
+        acceptable(name)) {
       best = host.get();
     }
   }

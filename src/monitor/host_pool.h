@@ -24,10 +24,16 @@ class HostPool {
   [[nodiscard]] bool is_up(const std::string& host) const;
   /// Whether every host has been heard from, or has failed to answer.
   [[nodiscard]] bool is_known() const;
-  /// The least loaded host that answers, and has the labels and the image.
+  /// The least loaded host that answers, and has the labels and the image. That is `image` if it is
+  /// given. Only for a service that may not pull is the configured one a last resort.
   [[nodiscard]] std::optional<failover::Hosts::Choice> pick(
-      const ServiceConfig& service,
-      const std::function<bool(const std::string&)>& acceptable) const;
+      const ServiceConfig& service, const std::function<bool(const std::string&)>& acceptable,
+      const std::optional<ContainerImage>& image) const;
+  /// Has the service's hosts fetch its primary's exact image too.
+  void keep_image(const std::string& service, const std::optional<ContainerImage>& image);
+  /// What the service's status should say of its hosts.
+  [[nodiscard]] std::vector<std::string> problems_for(
+      const ServiceConfig& service, const std::optional<ContainerImage>& image) const;
   /// Makes these the hosts on which the service has an instance.
   void place(const std::string& service, const std::set<std::string>& before,
              const std::set<std::string>& now);
@@ -40,8 +46,8 @@ class HostPool {
 
  private:
   void update_watchers();
-  void distribute(const std::string& host, Clock::time_point asked,
-                  const HostWatcher::Survey& survey);
+  void update_images();
+  void distribute(const std::string& host, Clock::time_point asked, const Survey& survey);
   [[nodiscard]] std::size_t load(const std::string& host) const;
 
   std::shared_ptr<const Lease> lease_;
@@ -51,6 +57,8 @@ class HostPool {
   std::unique_ptr<Ec2Pool> ec2_pool_;
   std::map<std::string, std::unique_ptr<HostWatcher>> watchers_;
   std::map<std::string, std::set<std::string>> residents_;
+  std::map<std::string, ContainerImage> exact_images_;  // By service.
+  bool images_to_update_ = false;
   /// Until then, a choice waits for hosts that have not been heard from, so that it is a fair one.
   Clock::time_point settling_until_ = Clock::now() + 1s;
   Scope scope_;

@@ -40,15 +40,16 @@ void HostWatcher::on_surveyed(Clock::time_point asked, const std::optional<Surve
   if (survey) callbacks_.on_survey(asked, *survey);
   up_ = survey || (up_ && failures_ < kFailuresUntilDown);
   if (up_) check_images();
+  if (survey && std::exchange(kept_, survey->kept) != survey->kept) callbacks_.on_change();
   if (std::exchange(problem_, up_ ? "" : error) == problem_ && up_ == was_up) return;
   if (up_) log::info(config_.name, "is up");
   if (!up_) log::warning(config_.name, "is down: {}", error);
   callbacks_.on_change();
 }
 
-void HostWatcher::want_images(const std::map<std::string, bool>& images) {
+void HostWatcher::want_images(const std::map<std::string, Want>& images) {
   std::erase_if(images_, [&](const auto& entry) { return !images.contains(entry.first); });
-  for (const auto& [name, may_pull] : images) images_[name].may_pull = may_pull;
+  for (const auto& [name, want] : images) images_[name].want = want;
 }
 
 void HostWatcher::recheck_image(const std::string& image) {
@@ -65,24 +66,31 @@ void HostWatcher::fetch_image(const std::string& name, bool pull) {
   images_[name].busy = true;
   auto work = [docker = docker_, name, pull] {
     if (pull) docker->pull(name);
-    return docker->has_image(name);
+    return docker->find_image(name);
   };
-  scope_.offload(work, [this, name, pull](std::optional<bool> present, const std::string& error) {
+  scope_.offload(work, [this, name, pull](const auto& answer, const std::string& error) {
+    const bool present = answer && *answer;
+    const bool absent = answer && !*answer;
     const auto found = images_.find(name);
     if (found == images_.end()) return;
     Image& image = found->second;
     const Image before = image;
     image.busy = false;
-    image.present = present.value_or(image.present.value_or(false));
-    image.problem = present == false ? "it does not have the image " + name : error;
-    image.next_check = Clock::now() + (*image.present ? kRecheckPresent
-                                       : pull         ? kRetryPull
-                                                      : kRecheckMissing);
-    if (present == false && image.may_pull && !pull) {
+    image.present = present || (!absent && image.present == true);
+    if (present) image.content = (*answer)->content;
+    image.problem = absent ? "it does not have the image " + name : error;
+    image.next_check =
+        Clock::now() + (pull && !*image.present                    ? kRetryPull
+                        : *image.present || !image.want.configured ? kRecheckPresent
+                                                                   : kRecheckMissing);
+    if (absent && image.want.may_pull && !pull) {
       image.problem = "it is pulling the image " + name;
       fetch_image(name, true);
     }
-    if (image.present == before.present && image.problem == before.problem) return;
+    if (!image.want.configured) image.problem.clear();
+    if (image.present == before.present && image.content == before.content &&
+        image.problem == before.problem)
+      return;
     if (!image.problem.empty()) log::warning(config_.name, "{}", image.problem);
     callbacks_.on_change();
   });
@@ -90,8 +98,9 @@ void HostWatcher::fetch_image(const std::string& name, bool pull) {
 
 bool HostWatcher::is_known() const {
   if (!up_) return failures_ > 0;
-  return std::all_of(images_.begin(), images_.end(),
-                     [](const auto& entry) { return entry.second.present.has_value(); });
+  return std::all_of(images_.begin(), images_.end(), [](const auto& entry) {
+    return entry.second.present || !entry.second.want.configured;
+  });
 }
 
 bool HostWatcher::is_doubtful() const {
@@ -101,6 +110,10 @@ bool HostWatcher::is_doubtful() const {
 bool HostWatcher::has_image(const std::string& image) const {
   const auto found = images_.find(image);
   return found != images_.end() && found->second.present == true;
+}
+
+bool HostWatcher::has_image(const std::string& image, const std::string& content) const {
+  return has_image(image) && images_.at(image).content == content;
 }
 
 std::vector<std::string> HostWatcher::problems() const {

@@ -11,7 +11,10 @@ namespace specreds {
 
 class HostWatcher {
  public:
-  using Survey = std::map<InstanceName, InstanceState>;
+  struct Want {
+    bool may_pull = false;
+    bool configured = false;  ///< It is a service's `image`, so its absence is the host's problem.
+  };
   struct Callbacks {
     std::function<void(Clock::time_point asked, const Survey&)> on_survey;
     /// What it can run, or its problems, may have changed.
@@ -20,8 +23,8 @@ class HostWatcher {
 
   HostWatcher(HostConfig config, const TlsFiles& tls, Callbacks callbacks);
 
-  /// The images that it should have, and whether each may be pulled.
-  void want_images(const std::map<std::string, bool>& images);
+  /// The images that it should have.
+  void want_images(const std::map<std::string, Want>& images);
   void survey_now();
   void recheck_image(const std::string& image);
 
@@ -33,12 +36,16 @@ class HostWatcher {
   /// It may have just died.
   [[nodiscard]] bool is_doubtful() const;
   [[nodiscard]] bool has_image(const std::string& image) const;
+  /// Whether the image of that name has this content.
+  [[nodiscard]] bool has_image(const std::string& image, const std::string& content) const;
+  [[nodiscard]] const std::vector<InstanceName>& kept() const { return kept_; }
   [[nodiscard]] std::vector<std::string> problems() const;
 
  private:
   struct Image {
-    bool may_pull = false;
+    Want want;
     std::optional<bool> present;
+    std::string content;
     bool busy = false;
     Clock::time_point next_check;
     std::string problem;
@@ -58,6 +65,7 @@ class HostWatcher {
   std::optional<Clock::time_point> surveying_since_;
   std::uint64_t surveys_ = 0;
   std::map<std::string, Image> images_;
+  std::vector<InstanceName> kept_;
   Scope scope_;
 };
 

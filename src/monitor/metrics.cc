@@ -50,6 +50,14 @@ std::string metrics_text(const Board::Content& content) {
     out.add("service_problems", "How many problems the status lists.", service,
             status.problems.size());
     out.add("service_folding", "Whether the disk has overlays to fold.", service, status.folding);
+    out.add("service_data_outside", "Whether data outside its disk keeps it from failing over.",
+            service, !status.data_outside.empty());
+    if (const auto& space = status.space) {
+      out.add("disk_size_bytes", "Of the file system.", service, space->total_bytes);
+      out.add("disk_free_bytes", "Of the file system.", service, space->free_bytes);
+      out.add("disk_inodes", "Of the file system.", service, space->total_inodes);
+      out.add("disk_free_inodes", "Of the file system.", service, space->free_inodes);
+    }
     if (!status.replication || status.replication->state.empty()) continue;
     const Replication& replica = *status.replication;
     out.add("replica_unprotected", "Whether replies go out with no whole, current replica.",
@@ -71,8 +79,8 @@ std::string metrics_text(const Board::Content& content) {
     out.add("last_failover_seconds",
             "From the old primary's last answer until clients were routed.", service,
             counters.last_failover_seconds);
-    for (const char* kind :
-         {"start", "restart", "switchover", "failover", "false_alarm", "aborted"}) {
+    for (const char* kind : {"start", "restart", "switchover", "failover", "false_alarm", "aborted",
+                             "failed_start", "repair"}) {
       const auto found = counters.episodes.find(kind);
       out.add("events_total", "Entries of the history, by kind.",
               {{"service", name}, {"kind", kind}},

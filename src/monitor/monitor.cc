@@ -7,6 +7,7 @@
 
 #include "base/signals.h"
 #include "disk/fence_ledger.h"
+#include "monitor/records.h"
 #include "monitor/term.h"
 #include "monitor/web.h"
 
@@ -118,6 +119,7 @@ class Monitor {
     log::info(options_.name, "is standing by");
     while (store->leader() || !take(false)) {
       set_problem("");
+      announce(store);
       if (!pause_unless_stopped(kStandbyPoll, stop)) return;
     }
     set_problem("");
@@ -137,11 +139,26 @@ class Monitor {
     });
     while (pause_unless_stopped(Lease::kRenewEvery, stop)) {
       if (!take(true)) return;
+      announce(store);
     }
     // What passed the lease's check must arrive or lapse before the next leader can act.
     lease->end();
     std::this_thread::sleep_for(kLeaseMargin / 2);
     store->end_lease();
+  }
+
+  /// For the doctor, which cannot otherwise know where the monitors run.
+  void announce(const std::shared_ptr<Store>& store) {
+    if (Clock::now() < next_announcement_) return;
+    next_announcement_ = Clock::now() + records::kMonitorAnnounceEvery;
+    Runtime::instance().offload([store, key = records::kMonitorPrefix + options_.name] {
+      try {
+        store->write(Table::kStatus, {{key, to_text({{"version", records::kVersion},
+                                                     {"machine", machine_name()},
+                                                     {"time_unix", std::time(nullptr)}})}});
+      } catch (const Error&) {  // The next one will do.
+      }
+    });
   }
 
   void set_problem(const std::string& problem) {
@@ -158,6 +175,7 @@ class Monitor {
   const Cluster disks_;
   Board board_;
   std::optional<Term> term_;
+  Clock::time_point next_announcement_;
 };
 
 /// glibc would keep what a burst of failovers took for good.

@@ -19,14 +19,19 @@ Json to_json(const std::optional<Instance>& instance) {
             {"port", instance->port},
             {"generation", instance->generation}};
   if (instance->probe_port != 0) json["probe_port"] = instance->probe_port;
+  if (instance->container_port != 0) json["container_port"] = instance->container_port;
   return json;
 }
 
 std::optional<Instance> to_instance(const Json& json) {
   if (json.is_null()) return std::nullopt;
-  return Instance{json.at("serial"),     json.at("host"),
-                  json.at("address"),    json.at("port"),
-                  json.at("generation"), json.value("probe_port", std::uint16_t{0})};
+  return Instance{json.at("serial"),
+                  json.at("host"),
+                  json.at("address"),
+                  json.at("port"),
+                  json.at("generation"),
+                  json.value("probe_port", std::uint16_t{0}),
+                  json.value("container_port", std::uint16_t{0})};
 }
 
 Json between(std::optional<Time> from, std::optional<Time> to) {
@@ -37,21 +42,28 @@ Json between(std::optional<Time> from, std::optional<Time> to) {
 
 std::string encode(const Service& service) {
   const failover::Placement& placement = service.placement;
-  return to_text({{"version", kVersion},
-                  {"disk", service.disk},
-                  {"last_serial", placement.last_serial},
-                  {"primary", to_json(placement.primary)},
-                  {"backup", to_json(placement.backup)},
-                  {"proven", placement.proven},
-                  {"has_served", placement.has_served},
-                  {"lineage", placement.lineage ? Json(*placement.lineage) : Json()},
-                  {"paused", placement.paused},
-                  {"maybe_routed", placement.maybe_routed}});
+  Json json({{"version", placement.repair ? kRepairVersion : kVersion},
+             {"disk", service.disk},
+             {"last_serial", placement.last_serial},
+             {"primary", to_json(placement.primary)},
+             {"backup", to_json(placement.backup)},
+             {"proven", placement.proven},
+             {"has_served", placement.has_served},
+             {"lineage", placement.lineage ? Json(*placement.lineage) : Json()},
+             {"paused", placement.paused},
+             {"maybe_routed", placement.maybe_routed}});
+  if (!placement.disk_id.empty()) json["disk_id"] = placement.disk_id;
+  if (const auto& image = placement.image)
+    json["image"] = {{"id", image->id}, {"digest", image->digest}, {"content", image->content}};
+  if (!placement.data_outside.empty()) json["data_outside"] = placement.data_outside;
+  if (const auto& repair = placement.repair)
+    json["repair"] = {{"instance", to_json(repair->instance)}, {"owner", repair->owner}};
+  return to_text(json);
 }
 
 Service decode_service(const std::string& text, const std::string& name) {
   const std::string what = "the stored state of " + name;
-  const Json json = parse_versioned(text, kVersion, what);
+  const Json json = parse_versioned(text, kRepairVersion, what);
   try {
     Service service{json.at("disk"),
                     {.last_serial = json.at("last_serial"),
@@ -61,12 +73,30 @@ Service decode_service(const std::string& text, const std::string& name) {
                      .has_served = json.at("has_served"),
                      .paused = json.at("paused"),
                      .maybe_routed = json.at("maybe_routed")}};
-    if (!json.at("lineage").is_null())
-      service.placement.lineage = json["lineage"].get<std::uint64_t>();
-    if (service.placement.primary || !service.placement.proven) return service;
+    failover::Placement& placement = service.placement;
+    if (!json.at("lineage").is_null()) placement.lineage = json["lineage"].get<std::uint64_t>();
+    placement.disk_id = json.value("disk_id", "");
+    if (const Json image = json.value("image", Json()); !image.is_null())
+      placement.image = {image.at("id"), image.at("digest"), image.at("content")};
+    placement.data_outside = json.value("data_outside", std::vector<std::string>());
+    if (const Json repair = json.value("repair", Json()); !repair.is_null()) {
+      placement.repair = {to_instance(repair.at("instance")).value_or(Instance()),
+                          repair.at("owner")};
+    }
+    const bool alone = !placement.primary && !placement.backup;
+    if ((placement.primary || !placement.proven) && (alone || !placement.repair)) return service;
   } catch (const Json::exception&) {
   }
   fail(EBADMSG, "{} is damaged", what);
+}
+
+Json exit_json(const std::optional<failover::Exit>& exit) {
+  if (!exit) return nullptr;
+  return {{"host", exit->host},
+          {"serial", exit->serial},
+          {"exit_code", exit->ending.exit_code},
+          {"out_of_memory", exit->ending.out_of_memory},
+          {"last_lines", exit->ending.last_lines}};
 }
 
 std::string history_key(const std::string& service, std::uint64_t serial) {
@@ -92,7 +122,8 @@ Json history_entry(const std::string& service, const failover::Episode& episode)
           {"start_ms", between(episode.disk_ready, episode.started)},
           {"recovery_ms", between(episode.started, episode.answered)},
           {"switch_ms", between(episode.answered, episode.ended)},
-          {"total_ms", between(episode.noticed, episode.ended)}};
+          {"total_ms", between(episode.noticed, episode.ended)},
+          {"exit", exit_json(episode.exit)}};
 }
 
 }  // namespace specreds::records

@@ -106,7 +106,7 @@ void Runtime::offload(Task task) {
 }
 
 void Runtime::knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
-                    std::function<void(const std::string&)> done) {
+                    std::function<void(int)> done) {
   using boost::asio::ip::tcp;
   struct Attempt {
     tcp::socket socket;
@@ -126,8 +126,7 @@ void Runtime::knock(const std::string& address, std::uint16_t port, Clock::durat
         attempt->socket.set_option(tcp::socket::linger(true, 0), ignored);
         attempt->socket.close(ignored);
         attempt->deadline.cancel();
-        if (error == boost::asio::error::operation_aborted) return done("no answer in time");
-        done(error ? "cannot connect: " + error.message() : "");
+        done(error == boost::asio::error::operation_aborted ? ETIMEDOUT : error.value());
       });
 }
 

@@ -25,9 +25,9 @@ class Runtime {
   /// none waits long behind a stuck one, up to kMaxWorkers. Each service has only a few at a time.
   void offload(Task task);
   /// For the loop thread. Opens a TCP connection and drops it, with no worker. `done` gets the
-  /// error, or "".
+  /// errno, or 0.
   void knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
-             std::function<void(const std::string&)> done);
+             std::function<void(int)> done);
 
   static constexpr std::size_t kMaxWorkers = 8192;
 
@@ -46,7 +46,7 @@ class Scope {
   void after(Clock::duration delay, Task task) const { at(Clock::now() + delay, std::move(task)); }
 
   void knock(const std::string& address, std::uint16_t port, Clock::duration timeout,
-             std::function<void(const std::string&)> done) const {
+             std::function<void(int)> done) const {
     Runtime::instance().knock(
         address, port, timeout,
         [alive = std::weak_ptr(alive_), done = std::move(done)](const auto& error) {

@@ -6,6 +6,19 @@ using failover::Verb;
 
 namespace {
 
+constexpr std::size_t kLinesInTheStatus = 20;
+constexpr std::size_t kStatusLineBytes = 300;
+constexpr std::size_t kStoredLineBytes = 1000;
+
+Ending masked(const Ending& ending, const Mask& mask, std::size_t lines, std::size_t line_bytes) {
+  Ending safe{ending.exit_code, ending.out_of_memory};
+  const auto& all = ending.last_lines;
+  for (std::size_t i = all.size() - std::min(lines, all.size()); i < all.size(); ++i) {
+    safe.last_lines.push_back(mask.apply(all[i], line_bytes));
+  }
+  return safe;
+}
+
 /// Figures stay out of it, so that it is logged once.
 std::string replication_problem(const ServiceConfig& service, const Replication& replica) {
   const std::string cause =
@@ -32,11 +45,13 @@ ServiceRunner::ServiceRunner(std::shared_ptr<Executor> executor, failover::Place
 
 ServiceRunner::~ServiceRunner() {
   pool_.place(service().name, hosts_, {});
+  pool_.keep_image(service().name, std::nullopt);
 }
 
 void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
+  const bool probe_changed = executor->service().probe != service().probe;
   executor_ = std::move(executor);
-  machine_.on_reload(executor_->policy());
+  machine_.on_reload(Clock::now(), executor_->policy(), probe_changed);
 }
 
 void ServiceRunner::stand(const site::Standing& standing) {
@@ -54,19 +69,40 @@ std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& 
                           "clients are not routed while the other site could be serving"};
 }
 
-void ServiceRunner::report(const failover::HostReport& report) {
+void ServiceRunner::report(failover::HostReport report) {
+  const failover::Placement& placement = machine_.placement();
+  for (auto& [serial, seen] : report.instances) {
+    if (!seen.ending) continue;
+    const bool is_current = (placement.primary && placement.primary->serial == serial) ||
+                            (placement.backup && placement.backup->serial == serial);
+    if (is_current && serial > last_exited_) {
+      last_exited_ = serial;
+      callbacks_.on_exit(
+          {report.host, serial, masked(*seen.ending, service().mask, SIZE_MAX, kStoredLineBytes)});
+    }
+    seen.ending = masked(*seen.ending, service().mask, kLinesInTheStatus, kStatusLineBytes);
+  }
   machine_.on_report(Clock::now(), report);
   advance();
 }
 
-std::string ServiceRunner::command(failover::Command command, const std::string& host) {
-  std::string refusal = machine_.on_command(Clock::now(), command, host);
+void ServiceRunner::review_hosts() {
+  host_problems_ = pool_.problems_for(service(), image_);
+}
+
+std::string ServiceRunner::command(const failover::Order& order) {
+  std::string refusal = machine_.on_command(Clock::now(), order);
   advance();
   return refusal;
 }
 
 void ServiceRunner::advance() {
   for (const failover::Action& action : machine_.advance(Clock::now())) dispatch(action);
+  if (image_ != machine_.placement().image) {
+    image_ = machine_.placement().image;
+    pool_.keep_image(service().name, image_);
+    review_hosts();
+  }
   publish();
   if (status_.needs_host) pool_.start_spare(service());
   if (machine_.next_wakeup() >= alarm_) return;
@@ -84,7 +120,9 @@ void ServiceRunner::dispatch(const failover::Action& action) {
     return scope_.after(0ms, [this, result] { on_result(*result); });
   }
   const bool routine = action.verb == Verb::kProbe || action.verb == Verb::kInspect ||
-                       action.verb == Verb::kSave || action.verb == Verb::kRoute;
+                       action.verb == Verb::kSave || action.verb == Verb::kRoute ||
+                       action.verb == Verb::kConsult || action.verb == Verb::kExamine ||
+                       action.verb == Verb::kTestCeph;
   // A retry is not news.
   if (!routine && std::exchange(last_logged_[action.verb], action.instance.serial + 1) !=
                       action.instance.serial + 1) {
@@ -95,10 +133,15 @@ void ServiceRunner::dispatch(const failover::Action& action) {
                   : fmt::format(" for instance {} on {}", instance.serial, instance.host));
   }
   if (action.verb == Verb::kProbe && service().probe.kind == ProbeKind::kTcp) {
-    return scope_.knock(action.instance.address, action.instance.port_to_probe(),
-                        service().probe.timeout, [this, action](const std::string& error) {
-                          on_result({action, error.empty(), error});
-                        });
+    return scope_.knock(
+        action.instance.address, action.instance.port_to_probe(), service().probe.timeout,
+        [this, action](int code) {
+          // It has no later step than the handshake at which to time out.
+          on_result({.action = action,
+                     .ok = code == 0,
+                     .message = code == 0 ? "" : "cannot connect: " + errno_text(code),
+                     .finding = code == ETIMEDOUT ? Finding::kUnreachable : finding_of(code)});
+        });
   }
   Target target;
   if (const HostWatcher* host = pool_.find(action.instance.host)) {
@@ -115,7 +158,7 @@ void ServiceRunner::on_result(const failover::Result& result) {
   const failover::Action& action = result.action;
   if (action.verb == Verb::kProbe && action.instance.serial == status_.serial &&
       status_.state != "starting") {
-    callbacks_.on_probe(result.ok);
+    callbacks_.on_probe(result.ok || result.finding == Finding::kAlive);
   }
   if (action.verb == Verb::kRoute && result.ok) last_routed_ = action.instance.serial;
   if (HostWatcher* host = pool_.find(action.instance.host)) {
@@ -131,6 +174,7 @@ void ServiceRunner::publish() {
   if (status.needs_host && pool_.is_known())
     status.problems.emplace_back("no host is free to run it");
   if (status.needs_host && !pool_.problem().empty()) status.problems.push_back(pool_.problem());
+  status.problems.insert(status.problems.end(), host_problems_.begin(), host_problems_.end());
   for (const std::string& problem :
        {status.replication ? replication_problem(service(), *status.replication) : "",
         standing_.problem}) {
@@ -147,7 +191,8 @@ void ServiceRunner::publish() {
               status.primary.empty() ? "" : ", with its primary on " + status.primary);
   }
   status_ = std::move(status);
-  std::set<std::string> hosts{status_.primary, status_.backup};
+  std::set<std::string> hosts{status_.primary, status_.backup,
+                              status_.repair ? status_.repair->instance.host : ""};
   hosts.erase("");
   pool_.place(service().name, hosts_, hosts);
   hosts_ = std::move(hosts);

@@ -14,6 +14,8 @@ class ServiceRunner : private failover::Hosts {
     std::function<void(const failover::Status&)> on_status;
     std::function<void(const failover::Episode&)> on_episode;
     std::function<void(bool answered)> on_probe;
+    /// With more of its lines than the status has.
+    std::function<void(const failover::Exit&)> on_exit;
   };
 
   ServiceRunner(std::shared_ptr<Executor> executor, failover::Placement placement, HostPool& pool,
@@ -24,9 +26,11 @@ class ServiceRunner : private failover::Hosts {
 
   void reload(std::shared_ptr<Executor> executor);
   void stand(const site::Standing& standing);
-  void report(const failover::HostReport& report);
+  void report(failover::HostReport report);
+  /// What the hosts have may have changed.
+  void review_hosts();
   /// Returns why not, or "".
-  std::string command(failover::Command command, const std::string& host);
+  std::string command(const failover::Order& order);
   void advance();
 
   [[nodiscard]] const failover::Status& status() const { return status_; }
@@ -35,8 +39,9 @@ class ServiceRunner : private failover::Hosts {
  private:
   [[nodiscard]] bool is_up(const std::string& host) const override { return pool_.is_up(host); }
   [[nodiscard]] std::optional<Choice> pick(
-      const std::function<bool(const std::string&)>& acceptable) const override {
-    return pool_.pick(service(), acceptable);
+      const std::function<bool(const std::string&)>& acceptable,
+      const std::optional<ContainerImage>& image) const override {
+    return pool_.pick(service(), acceptable, image);
   }
 
   void dispatch(const failover::Action& action);
@@ -52,7 +57,10 @@ class ServiceRunner : private failover::Hosts {
   failover::Status status_;
   site::Standing standing_;
   std::uint64_t last_routed_ = 0;
+  std::uint64_t last_exited_ = 0;
   std::set<std::string> hosts_;
+  std::optional<ContainerImage> image_;  // As the pool knows it.
+  std::vector<std::string> host_problems_;
   std::map<failover::Verb, std::uint64_t> last_logged_;  // One more than the serial.
   failover::Time alarm_ = failover::Time::max();
   Scope scope_;

@@ -1,5 +1,7 @@
 #include "monitor/status.h"
 
+#include "monitor/records.h"
+
 namespace specreds {
 
 Json service_json(const std::string& name, const failover::Status& status) {
@@ -11,6 +13,12 @@ Json service_json(const std::string& name, const failover::Status& status) {
           {"backup", or_null(status.backup)},
           {"folding", status.folding},
           {"replication", status.replication.value_or(Replication()).to_json()},
+          {"space", status.space ? status.space->to_json() : Json()},
+          {"last_exit", records::exit_json(status.last_exit)},
+          {"data_outside", status.data_outside},
+          {"repair", status.repair ? Json{{"host", status.repair->instance.host},
+                                          {"serial", status.repair->instance.serial}}
+                                   : Json()},
           {"problems", status.problems}};
 }
 

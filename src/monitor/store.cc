@@ -36,8 +36,8 @@ std::string Store::object(const char* kind) const {
 }
 
 std::string Store::object(Table table) const {
-  return object(
-      std::array{"services", "status", "history", "commands"}.at(static_cast<std::size_t>(table)));
+  return object(std::array{"services", "status", "history", "commands", "output"}.at(
+      static_cast<std::size_t>(table)));
 }
 
 Store::Entries Store::read(Table table, const std::string& key_prefix, std::size_t limit) {

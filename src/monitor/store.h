@@ -13,7 +13,7 @@ namespace specreds {
 class Connection;
 
 /// Each is one object, with JSON values in its omap.
-enum class Table { kServices, kStatus, kHistory, kCommands };
+enum class Table { kServices, kStatus, kHistory, kCommands, kOutput };
 
 struct Leader {
   std::string name;

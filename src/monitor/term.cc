@@ -12,14 +12,15 @@ Term::Term(Authority authority, Board& board, Store::Entries saved,
       config_(std::move(config)),
       status_(authority_.store, Table::kStatus),
       history_(authority_.store, Table::kHistory),
+      output_(authority_.store, Table::kOutput),
       pool_(authority_.lease,
             {[this](const std::string& service, const failover::HostReport& report) {
                if (const auto found = services_.find(service); found != services_.end())
                  found->second->report(report);
              },
              [this] { on_hosts_changed(); }}),
-      commands_(authority_.store, [this](auto command, const auto& service, const auto& host) {
-        return on_command(command, service, host);
+      commands_(authority_.store, [this](const auto& service, const auto& order) {
+        return on_command(service, order);
       }) {
   board_.with([](Board::Content& content) { content.leading = true; });
   pool_.configure(config_);
@@ -123,12 +124,16 @@ void Term::adopt(const ServiceConfig& service, const Store::Entries& saved) {
       counters.missed_probes += answered ? 0 : 1;
     });
   };
+  auto keep_output = [this, name](const failover::Exit& exit) {
+    output_.put(name,
+                to_text({{"version", records::kVersion}, {"exit", records::exit_json(exit)}}));
+  };
   services_[name] = std::make_unique<ServiceRunner>(
       std::make_shared<Executor>(authority_, config_, service, pool_.ec2()),
       std::move(stored.placement), pool_,
       ServiceRunner::Callbacks{[this, name](const auto& status) { show(name, status); },
                                [this, name](const auto& episode) { record(name, episode); },
-                               count_probe});
+                               count_probe, keep_output});
   tell_standing(*services_[name]);
 }
 
@@ -163,6 +168,7 @@ void Term::on_hosts_changed() {
     hosts_changed_ = false;
     for (const auto& entry : services_) {
       tell_standing(*entry.second);
+      entry.second->review_hosts();
       entry.second->advance();
     }
     show_hosts();
@@ -183,13 +189,12 @@ void Term::show_hosts() {
   });
 }
 
-CommandReply Term::on_command(failover::Command command, const std::string& service,
-                              const std::string& host) {
+CommandReply Term::on_command(const std::string& service, const failover::Order& order) {
   authority_.lease->check();
   const auto found = services_.find(service);
   if (found == services_.end()) return {"the leader does not watch a service of that name"};
   const std::uint64_t serial = found->second->status().serial;
-  return {found->second->command(command, host), serial};
+  return {found->second->command(order), serial};
 }
 
 }  // namespace specreds

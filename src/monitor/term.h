@@ -29,14 +29,14 @@ class Term {
   void tell_standing(ServiceRunner& runner) const;
   void on_hosts_changed();
   void show_hosts();
-  CommandReply on_command(failover::Command command, const std::string& service,
-                          const std::string& host);
+  CommandReply on_command(const std::string& service, const failover::Order& order);
 
   Authority authority_;
   Board& board_;
   std::shared_ptr<const Config> config_;
   Outbox status_;
   Outbox history_;
+  Outbox output_;
   EventHook hook_;
   HostPool pool_;
   std::map<std::string, std::unique_ptr<ServiceRunner>> services_;

@@ -1,10 +1,12 @@
 #include "net/http.h"
 
 #include <curl/curl.h>
+#include <sys/socket.h>
 
 #include <array>
 
 #include "base/error.h"
+#include "base/files.h"
 
 namespace specreds {
 namespace {
@@ -27,7 +29,7 @@ std::size_t append_body(char* data, std::size_t /*one*/, std::size_t size, void*
 
 HttpClient::HttpClient() : handle_(new_handle(), curl_easy_cleanup) {}
 
-HttpResponse HttpClient::send(const HttpRequest& request) {
+HttpResponse HttpClient::perform(const HttpRequest& request, bool only_connect) {
   CURL* curl = handle_.get();
   curl_easy_reset(curl);
   auto set_text = [&](CURLoption option, const std::string& value) {
@@ -59,6 +61,7 @@ HttpResponse HttpClient::send(const HttpRequest& request) {
   curl_easy_setopt(curl, CURLOPT_PROTOCOLS_STR, "http,https");
   curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);
   curl_easy_setopt(curl, CURLOPT_PROXY, "");
+  curl_easy_setopt(curl, CURLOPT_CONNECT_ONLY, only_connect ? 1L : 0L);
   curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
   curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, static_cast<long>(request.timeout.count()));
   curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT_MS,
@@ -76,8 +79,19 @@ HttpResponse HttpClient::send(const HttpRequest& request) {
   curl_easy_setopt(curl, CURLOPT_ERRORBUFFER, nullptr);
   if (code == CURLE_WRITE_ERROR) fail(EFBIG, "the response is over {} bytes", kMaxBodyBytes);
   // libcurl's own words for these two include a duration, so they would differ every time.
-  if (code == CURLE_OPERATION_TIMEDOUT) fail(ETIMEDOUT, "no answer in time");
-  if (code == CURLE_COULDNT_CONNECT) fail(ECONNREFUSED, "cannot connect");
+  if (code == CURLE_OPERATION_TIMEDOUT) {
+    curl_off_t ready_after = 0;
+    curl_easy_getinfo(curl, CURLINFO_PRETRANSFER_TIME_T, &ready_after);
+    if (ready_after == 0) fail(EHOSTUNREACH, "no connection in time");
+    fail(ETIMEDOUT, "no answer in time");
+  }
+  if (code == CURLE_COULDNT_CONNECT) {
+    check_system(Descriptor(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)).get(),
+                 "cannot make a socket");  // libcurl reports that as the peer's fault.
+    fail(ECONNREFUSED, "cannot connect");
+  }
+  if (code == CURLE_UNSUPPORTED_PROTOCOL || code == CURLE_WEIRD_SERVER_REPLY)
+    fail(EPROTO, "the answer is not HTTP");
   if (code != CURLE_OK) fail(EIO, "{}", detail[0] != 0 ? detail.data() : curl_easy_strerror(code));
   return response;
 }

@@ -46,9 +46,12 @@ class HttpClient {
 
   HttpClient();
   /// Throws Error if there is no response.
-  HttpResponse send(const HttpRequest& request);
+  HttpResponse send(const HttpRequest& request) { return perform(request, false); }
 
  private:
+  friend class Tunnel;
+  HttpResponse perform(const HttpRequest& request, bool only_connect);
+
   std::unique_ptr<void, void (*)(void*)> handle_;
 };
 

@@ -1,6 +1,7 @@
 #include <libpq-fe.h>
 #include <poll.h>
 
+#include <algorithm>
 #include <array>
 #include <memory>
 
@@ -13,16 +14,41 @@ namespace {
 
 using Connection = std::unique_ptr<PGconn, decltype(&PQfinish)>;
 
-/// libpq gives a failed connection's SQLSTATE only inside its verbose message. These are
-/// authorisation, a missing database, too many clients, a write, and a bad query.
-std::string complaint_or_miss(const char* verbose_message) {
-  const std::string_view text = verbose_message;
-  std::string message = one_line(text.substr(0, text.find("\nLOCATION:")));
-  for (const char* state : {" 28P01:", " 28000:", " 3D000:", " 53300:", "ERROR: 25006:",
-                            "ERROR: 42", "no password supplied"}) {
-    if (message.find(state) != std::string::npos) return message;
+/// libpq gives a failed connection's SQLSTATE only inside its verbose message, after the severity,
+/// which is in the server's language. Empty if the error is libpq's own.
+std::string_view sqlstate_in(std::string_view text) {
+  constexpr std::string_view kLead = ":  ";
+  constexpr std::string_view kCharacters = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ";
+  for (auto at = text.find(kLead); at != std::string_view::npos; at = text.find(kLead, at + 1)) {
+    const std::string_view rest = text.substr(at + kLead.size());
+    if (rest.find_first_not_of(kCharacters) == 5 && rest[5] == ':') return rest.substr(0, 5);
   }
-  fail(EIO, "{}", message);
+  return {};
+}
+
+Finding finding_in(std::string_view text) {
+  const std::string_view state = sqlstate_in(text);
+  auto is_any_of = [&](std::initializer_list<const char*> prefixes) {
+    return std::any_of(prefixes.begin(), prefixes.end(),
+                       [&](const char* prefix) { return state.starts_with(prefix); });
+  };
+  auto says = [&](const char* words) { return text.find(words) != std::string_view::npos; };
+  // Authorisation, a missing database, too many clients, a write, and a bad or forbidden query.
+  if (is_any_of({"28", "3D000", "53300", "25006", "42"})) return Finding::kReady;
+  // It is stopping, crashing or starting, or its disk gives errors.
+  if (is_any_of({"57P01", "57P02", "57P03", "58030"})) return Finding::kNotServing;
+  if (!state.empty()) return Finding::kAlive;
+  if (says("no password supplied")) return Finding::kReady;
+  if (says("Is the server running")) return Finding::kUnreachable;
+  const bool lost = says("closed the connection") || says("closed unexpectedly") ||
+                    says("could not receive") || says("could not send") || says("SSL SYSCALL") ||
+                    says("no connection to the server");
+  return lost ? Finding::kSilent : Finding::kAlive;
+}
+
+Verdict verdict_on(std::string_view verbose_message) {
+  return {finding_in(verbose_message),
+          one_line(verbose_message.substr(0, verbose_message.find("\nLOCATION:")))};
 }
 
 Connection start_connecting(const ProbeConfig& config, const Endpoint& endpoint) {
@@ -54,17 +80,20 @@ Connection start_connecting(const ProbeConfig& config, const Endpoint& endpoint)
 
 }  // namespace
 
-std::string probe_postgres(const ProbeConfig& config, const Endpoint& endpoint) {
+Verdict probe_postgres(const ProbeConfig& config, const Endpoint& endpoint) {
   const auto deadline = Clock::now() + config.timeout;
   const Connection owner = start_connecting(config, endpoint);
   PGconn* connection = owner.get();
-  if (PQstatus(connection) != CONNECTION_BAD) {
-    wait_for_handshake(PQsocket(connection), config.connect_timeout);
+  if (PQstatus(connection) == CONNECTION_BAD) {
+    // Nothing has reached the server yet. It may be a setting of libpq's, or a lack of sockets.
+    Verdict verdict = verdict_on(PQerrorMessage(connection));
+    if (verdict.finding != Finding::kUnreachable) verdict.finding = Finding::kBlind;
+    return verdict;
   }
+  require_handshake(PQsocket(connection), config.connect_timeout);
   for (auto step = PGRES_POLLING_WRITING; step != PGRES_POLLING_OK;
        step = PQconnectPoll(connection)) {
-    if (PQstatus(connection) == CONNECTION_BAD)
-      return complaint_or_miss(PQerrorMessage(connection));
+    if (PQstatus(connection) == CONNECTION_BAD) return verdict_on(PQerrorMessage(connection));
     wait_for_socket(PQsocket(connection), step == PGRES_POLLING_READING ? POLLIN : POLLOUT,
                     deadline);
   }
@@ -78,11 +107,11 @@ std::string probe_postgres(const ProbeConfig& config, const Endpoint& endpoint) 
     wait_for_socket(PQsocket(connection), POLLIN, deadline);
     working = PQconsumeInput(connection) == 1;
   }
-  if (!working) return complaint_or_miss(PQerrorMessage(connection));
+  if (!working) return verdict_on(PQerrorMessage(connection));
   const std::unique_ptr<PGresult, decltype(&PQclear)> result(PQgetResult(connection), PQclear);
   const auto status = PQresultStatus(result.get());
-  if (status == PGRES_TUPLES_OK || status == PGRES_COMMAND_OK) return "";
-  return complaint_or_miss(PQresultErrorMessage(result.get()));
+  if (status == PGRES_TUPLES_OK || status == PGRES_COMMAND_OK) return {};
+  return verdict_on(PQresultErrorMessage(result.get()));
 }
 
 }  // namespace specreds

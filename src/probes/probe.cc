@@ -1,5 +1,8 @@
 #include "probes/probe.h"
 
+#include <poll.h>
+#include <sys/socket.h>
+
 #include "base/error.h"
 #include "net/endpoint_command.h"
 #include "net/http.h"
@@ -7,7 +10,7 @@
 namespace specreds {
 namespace {
 
-std::string probe_http(const ProbeConfig& config, const Endpoint& endpoint) {
+Verdict probe_http(const ProbeConfig& config, const Endpoint& endpoint) {
   const long status =
       HttpClient()
           .send({.url =
@@ -15,28 +18,66 @@ std::string probe_http(const ProbeConfig& config, const Endpoint& endpoint) {
                  .timeout = config.timeout,
                  .connect_timeout = config.connect_timeout})
           .status;
-  if (status >= 500) fail(EIO, "HTTP status {}", status);
-  return status >= 400 ? fmt::format("HTTP status {}", status) : "";
+  if (status < 400) return {};
+  return {status >= 500 ? Finding::kNotServing : Finding::kReady,
+          fmt::format("HTTP status {}", status)};
+}
+
+Verdict probe_command(const ProbeConfig& config, const Endpoint& endpoint) {
+  try {
+    run(command_for(config.command, endpoint), config.timeout);
+    return {};
+  } catch (const Error& error) {
+    const bool ran = error.code() == EIO || error.code() == ETIMEDOUT;
+    return {ran ? Finding::kFailed : Finding::kBlind, error.what()};
+  }
 }
 
 }  // namespace
 
-std::string probe(const ProbeConfig& config, const Endpoint& endpoint) {
-  switch (config.kind) {
-    case ProbeKind::kPostgres:
-      return probe_postgres(config, endpoint);
-    case ProbeKind::kMysql:
-      return probe_mysql(config, endpoint);
-    case ProbeKind::kHttp:
-      return probe_http(config, endpoint);
-    case ProbeKind::kTcp:
-      connect_to({endpoint.address, endpoint.port}, Clock::now() + config.timeout);
-      break;
-    case ProbeKind::kCommand:
-      run(command_for(config.command, endpoint), config.timeout);
-      break;
+Finding finding_of(int error) {
+  switch (error) {
+    case EMFILE:
+    case ENFILE:
+    case ENOMEM:
+    case ENOBUFS:
+    case EADDRNOTAVAIL:
+      return Finding::kBlind;
+    case ECONNREFUSED:
+    case EHOSTUNREACH:
+    case ENETUNREACH:
+    case EPERM:
+    case EACCES:
+      return Finding::kUnreachable;
+    case EPROTO:
+    case EFBIG:
+      return Finding::kAlive;
+    default:
+      return Finding::kSilent;
   }
-  return "";
+}
+
+void require_handshake(int socket, std::chrono::milliseconds limit) {
+  try {
+    wait_for_socket(socket, POLLOUT, Clock::now() + limit);
+  } catch (const Error&) {
+    fail(EHOSTUNREACH, "no connection in time");
+  }
+  int error = 0;
+  socklen_t length = sizeof error;
+  getsockopt(socket, SOL_SOCKET, SO_ERROR, &error, &length);
+  check(-error, "cannot connect");
+}
+
+Verdict probe(const ProbeConfig& config, const Endpoint& endpoint) {
+  try {
+    if (config.kind == ProbeKind::kPostgres) return probe_postgres(config, endpoint);
+    if (config.kind == ProbeKind::kMysql) return probe_mysql(config, endpoint);
+    if (config.kind == ProbeKind::kHttp) return probe_http(config, endpoint);
+    return probe_command(config, endpoint);
+  } catch (const std::exception& error) {
+    return {finding_of(code_of(error)), error.what()};
+  }
 }
 
 }  // namespace specreds

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "base/finding.h"
 #include "net/socket.h"
 
 namespace specreds {
@@ -22,15 +23,29 @@ struct ProbeConfig {
   std::string query = "SELECT 1";
   std::string path = "/";
   std::vector<std::string> command;
+
+  bool operator==(const ProbeConfig&) const = default;
 };
 
-/// Blocks for at most the timeout, and throws Error for a miss.
-///
-/// A server that is up but turns the probe down (a wrong password, a bad query, too many clients)
-/// would be no better after a failover. That counts as an answer, and the result is the complaint.
-std::string probe(const ProbeConfig& config, const Endpoint& endpoint);
+struct Verdict {
+  Finding finding = Finding::kReady;
+  std::string words;  ///< The server's, or the error. Empty if all is well.
+};
 
-std::string probe_postgres(const ProbeConfig& config, const Endpoint& endpoint);
-std::string probe_mysql(const ProbeConfig& config, const Endpoint& endpoint);
+/// Blocks for at most the timeout. Not for kTcp, which needs no thread.
+///
+/// A server that turns the probe down (a wrong password, a bad query, too many clients) would be no
+/// better after a failover. So any answer shows life, unless it says that the server is not
+/// serving. Only the errors that a server gives once it has recovered show that it is ready.
+Verdict probe(const ProbeConfig& config, const Endpoint& endpoint);
+
+/// What the errno of a failed connection or exchange says about the server.
+Finding finding_of(int error);
+
+// These may throw Error instead, with such an errno.
+Verdict probe_postgres(const ProbeConfig& config, const Endpoint& endpoint);
+Verdict probe_mysql(const ProbeConfig& config, const Endpoint& endpoint);
+/// Returns once the peer has accepted the connection.
+void require_handshake(int socket, std::chrono::milliseconds limit);
 
 }  // namespace specreds

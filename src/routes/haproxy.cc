@@ -202,14 +202,19 @@ class HaproxyRoute : public Route {
   Clients observe(const Endpoint& primary) override {
     if (observing_.exchange(true)) return Clients::kUnknown;
     std::vector<Clients> seen(config_.sockets.size(), Clients::kUnknown);
-    on_each(kObserveTimeout,
-            [&](Api& api, std::size_t i) { seen[i] = observers_[i].observe(api, primary); });
+    const auto errors = on_each(kObserveTimeout, [&](Api& api, std::size_t i) {
+      seen[i] = observers_[i].observe(api, primary);
+    });
     observing_ = false;
     for (const Clients verdict :
          {Clients::kServed, Clients::kIgnored, Clients::kIdle, Clients::kCutOff}) {
       if (std::find(seen.begin(), seen.end(), verdict) != seen.end()) return verdict;
     }
-    return Clients::kUnknown;
+    const bool silent = std::any_of(errors.begin(), errors.end(), [](const Error& error) {
+      return error.code() == ETIMEDOUT || error.code() == EHOSTUNREACH ||
+             error.code() == ENETUNREACH;
+    });
+    return silent ? Clients::kUnasked : Clients::kUnknown;
   }
 
   std::vector<std::string> check(const std::vector<Endpoint>& /*hosts*/) override {

@@ -1,84 +1,10 @@
 // The state machine, as scripts. simulation/ covers the interleavings; these pin down the policy.
-#include "failover/failover.h"
-
-#include <gtest/gtest.h>
-
 #include "base/error.h"
-#include "base/wait.h"
 #include "monitor/records.h"
+#include "test/failover/script.h"
 
 namespace specreds::failover {
 namespace {
-
-/// Every action succeeds at once, and probes are answered by the hosts in `answering`.
-class Script : public testing::Test, private Hosts {
- protected:
-  void SetUp() override { ASSERT_EQ(run_for(1s), "start a, cut a, route a"); }
-
-  /// The transcript, without probes, saves, seals, inspections and routine checks of the route.
-  std::string run_for(Duration length) {
-    std::string transcript;
-    for (const Time end = now + length; now < end; now += 10ms) {
-      for (const Action& action : machine.advance(now)) {
-        const bool routine =
-            action.verb == Verb::kProbe || action.verb == Verb::kSave ||
-            action.verb == Verb::kSeal || action.verb == Verb::kInspect ||
-            action.verb == Verb::kRecord ||
-            (action.verb == Verb::kRoute &&
-             std::exchange(routed, action.instance.serial) == action.instance.serial);
-        if (!routine) {
-          transcript += fmt::format("{}{}{} {}", transcript.empty() ? "" : ", ",
-                                    action.is_final ? "final " : "", name_of(action.verb),
-                                    action.instance.host);
-        }
-        if (action.verb == Verb::kSeal && seals_hang) {
-          hung_seal = action;
-        } else if (action.verb == Verb::kRecord) {
-          last_cause = action.episode->cause;
-        } else {
-          machine.on_result(now, perform(action));
-        }
-      }
-    }
-    return transcript;
-  }
-
-  Result perform(const Action& action) {
-    Result result{action, action.verb != Verb::kProbe || answering.contains(action.instance.host)};
-    if (action.verb == Verb::kStart) result.ok = !cannot_start.contains(action.instance.host);
-    if (action.verb == Verb::kSuper) {
-      disk.open_generation = result.generation = action.instance.serial;
-      disk.dirty = primary_writes && !action.is_final;
-    } else if (action.verb == Verb::kPromote || action.verb == Verb::kAbort) {
-      if (action.verb == Verb::kPromote && !disk.dirty) disk.last_promoted = disk.open_generation;
-      result.promoted = disk.last_promoted == action.instance.generation;
-      disk.open_generation = 0;
-    }
-    result.disk = disk;
-    return result;
-  }
-
-  [[nodiscard]] bool is_up(const std::string& /*host*/) const override { return true; }
-  [[nodiscard]] std::optional<Choice> pick(
-      const std::function<bool(const std::string&)>& acceptable) const override {
-    for (const char* name : hosts) {
-      if (acceptable(name)) return Choice{name, name};
-    }
-    return std::nullopt;
-  }
-
-  Time now = Time() + 1h;
-  std::set<std::string> answering{"a"};
-  std::vector<const char*> hosts{"a", "b"};
-  std::set<std::string> cannot_start;
-  bool primary_writes = false;
-  bool seals_hang = false;
-  Action hung_seal;
-  std::string last_cause;
-  DiskView disk{.has_parent = true};
-  std::uint64_t routed = 0;
-  Failover machine{{}, {}, *this, now};
-};
 
 TEST_F(Script, TheFirstMissStartsABackupWhichIsLeftToFinish) {
   answering = {};
@@ -143,13 +69,14 @@ TEST_F(Script, AHostThatCannotStartAnythingDoesNotKeepTheOthersFromTrying) {
 }
 
 TEST_F(Script, AFinalSpeculationIsNoFalseAlarm) {
-  EXPECT_EQ(machine.on_command(now, Command::kFailover, ""), "");
+  EXPECT_EQ(machine.on_command(now, {Command::kFailover}), "");
   EXPECT_EQ(run_for(2s), "final super b, start b")
       << "though the primary still answers from memory";
 }
 
 TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
-  EXPECT_EQ(machine.on_command(now, Command::kSwitchover, "b"), "");
+  run_for(1min);
+  EXPECT_EQ(machine.on_command(now, {Command::kSwitchover, "b"}), "");
   disk.has_parent = false;
   EXPECT_EQ(run_for(100ms), "stop a");
   machine.on_report(now, {"a", now});
@@ -160,6 +87,7 @@ TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
 }
 
 TEST_F(Script, AStalledDiskOutweighsAnAnswer) {
+  run_for(1min);
   machine.on_report(now, {"a", now, {{1, {true, true, false, 5s}}}});
   EXPECT_EQ(run_for(1s), "super b, start b");
   machine.on_report(now, {"a", now, {{1, {true, true}}}});
@@ -206,9 +134,28 @@ TEST(Format, ServiceVersion1) {
   Placement gated = placement;
   gated.primary->probe_port = 25432;
   EXPECT_EQ(records::decode_service(records::encode({"rbd/db", gated}), "db").placement, gated);
-  for (const char* bad : {R"({"version":2})", R"({"version":1})", "{}", "[", ""}) {
+  Placement pinned = placement;
+  pinned.primary->container_port = 5432;
+  pinned.disk_id = "10ab";
+  pinned.image = {"sha256:1", "db@sha256:2", "3"};
+  pinned.data_outside = {"/var/lib/db"};
+  EXPECT_EQ(records::decode_service(records::encode({"rbd/db", pinned}), "db").placement, pinned);
+  EXPECT_EQ(parse_json(records::encode({"rbd/db", pinned}), "it")["version"], 1);
+  for (const char* bad :
+       {R"({"version":3})", R"({"version":2})", R"({"version":1})", "{}", "[", ""}) {
     EXPECT_THROW(records::decode_service(bad, "db"), Error) << bad;
   }
+}
+
+TEST(Format, ServiceVersion2) {
+  const std::string golden =
+      R"({"version":2,"disk":"rbd/db","last_serial":5,"primary":null,"backup":null,"proven":false,)"
+      R"("has_served":true,"lineage":null,"paused":false,"maybe_routed":[],"repair":{"instance":)"
+      R"({"serial":5,"host":"a","address":"192.0.2.1","port":5432,"generation":0},"owner":"f00d"}})";
+  const Placement placement{
+      .last_serial = 5, .has_served = true, .repair = Repair{{5, "a", "192.0.2.1", 5432}, "f00d"}};
+  EXPECT_EQ(records::encode({"rbd/db", placement}), golden);
+  EXPECT_EQ(records::decode_service(golden, "db").placement, placement);
 }
 
 }  // namespace

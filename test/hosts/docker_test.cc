@@ -12,13 +12,16 @@ namespace specreds {
 namespace {
 
 /// The path and the body with which it is asked to create a container.
-std::pair<std::string, Json> creation_on(const char* oldest, const char* newest) {
+std::pair<std::string, Json> creation_on(const char* oldest, const char* newest,
+                                         const char* product = "Engine") {
   const std::string socket =
       std::filesystem::temp_directory_path() / fmt::format("engine-{}", random_id());
   std::pair<std::string, Json> creation;
   httplib::Server engine;
   engine.Get("/version", [&](const auto& /*request*/, auto& response) {
-    response.body = to_text({{"MinAPIVersion", oldest}, {"ApiVersion", newest}});
+    response.body = to_text({{"MinAPIVersion", oldest},
+                             {"ApiVersion", newest},
+                             {"Components", Json::array({{{"Name", product}}})}});
   });
   engine.Post(".*", [&](const auto& request, auto& response) {
     if (request.path.ends_with("/containers/create"))
@@ -45,6 +48,15 @@ TEST(Docker, NegotiatesTheApiAndPutsTheMacAddressWhereThatVersionWantsIt) {
   EXPECT_EQ(body["NetworkingConfig"]["EndpointsConfig"]["bridge"]["MacAddress"], mac);
   EXPECT_EQ(creation_on("1.50", "1.60").first, "/v1.50/containers/create");
   EXPECT_THROW(creation_on("1.12", "1.40"), Error);
+}
+
+TEST(Docker, RefusesPodmanByName) {
+  try {
+    creation_on("1.24", "1.41", "Podman Engine");
+    FAIL();
+  } catch (const Error& error) {
+    EXPECT_NE(std::string(error.what()).find("Podman's socket"), std::string::npos);
+  }
 }
 
 TEST(Docker, KnowsOnlyItsOwnNames) {

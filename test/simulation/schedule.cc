@@ -1,5 +1,6 @@
 #include "test/simulation/schedule.h"
 
+#include <algorithm>
 #include <memory>
 #include <random>
 
@@ -14,11 +15,15 @@ using namespace failover;              // NOLINT(google-build-using-namespace)
 using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace)
 
 constexpr Time kStart = Time() + 1h;
-constexpr Duration kRecoveryLimit = 180s;
+constexpr Duration kRecoveryLimit = 400s;
+/// For how long a service may be down with nothing in its status.
+constexpr Duration kSilenceLimit = 40s;
 constexpr Duration kTimeout = 1500ms;
 /// What a leader may use of its lease, and when the next one can begin.
 constexpr Duration kLeaseUsable = 1s;
 constexpr Duration kLeaseLength = 2s;
+
+const Policy kPolicy{500ms, 3s, 4s, 2, 1};
 
 /// One term of one monitor. An earlier one may still be running.
 struct Leader : Hosts {
@@ -34,7 +39,7 @@ struct Leader : Hosts {
     return !up.contains(host) || up.at(host);
   }
   [[nodiscard]] std::optional<Choice> pick(
-      const std::function<bool(const std::string&)>& acceptable) const override {
+      const std::function<bool(const std::string&)>& acceptable, const std::optional<ContainerImage>& /*image*/) const override {
     for (const auto& [name, answers] : up) {
       if (answers && acceptable(name)) return Choice{name, name};
     }
@@ -45,13 +50,14 @@ struct Leader : Hosts {
 class Schedule {
  public:
   Schedule(std::uint64_t seed, Sabotage sabotage, bool trace, Counters& counters)
-      : random_(seed), trace_(trace), counters_(counters), world_(sabotage, counters) {
+      : random_(seed), sabotage_(sabotage), trace_(trace), counters_(counters), world_(sabotage, counters) {
     world_.now = kStart;
     for (std::uint64_t n = 2 + below(2); n > 0; --n) world_.hosts[fmt::format("h{}", n)];
     if (world_.hosts.size() == 3 && chance(30))
       world_.hosts[chance(50) ? "h1" : "h2"].can_start = false;
     calm_at_ = kStart + 4s + up_to(10s);
     loss_percent_ = std::array{0, 3, 15}[below(3)];
+    world_.route_observes = chance(75);
     write_percent_ = std::array{0, 10, 60}[below(3)];
   }
 
@@ -59,13 +65,19 @@ class Schedule {
     elect();
     repeat(400ms, [this] { world_.serve(chance(write_percent_), chance(50)); });
     repeat(1s, [this] { world_.tick(is_stormy() && chance(write_percent_)); });
-    for (std::uint64_t n = 1 + below(6); n > 0; --n)
-      at(kStart + 1s + up_to(calm_at_ - kStart - 1s), [this] { inject(); });
+    if (chance(25)) {
+      ++pending_faults_;
+      mislead_once_healthy();
+    } else {
+      for (std::uint64_t n = 1 + below(6); n > 0; --n)
+        at(kStart + 1s + up_to(calm_at_ - kStart - 1s), [this] { inject(); });
+    }
+    repeat(2s, [this] { attend(); });
     repeat(1s, [this] {
       const Leader& leader = *leaders_.back();
       if (is_stormy() || pending_faults_ > 0 || leader.dead || leader.lease_until != Time::max())
         return;
-      if (leader.machine->placement().paused) command(Command::kResume);
+      if (leader.machine->placement().paused) command({Command::kResume});
       done_ = leader.machine->status().state == "healthy" && world_.is_tidy() &&
               world_.serve(true, false);
     });
@@ -118,7 +130,7 @@ class Schedule {
     Leader& leader = *leaders_.emplace_back(std::make_unique<Leader>());
     note("leader {} begins", leaders_.size());
     leader.machine =
-        std::make_unique<Failover>(Policy{500ms, 3s, 4s, 2, 1}, world_.saved, leader, world_.now);
+        std::make_unique<Failover>(kPolicy, world_.saved, leader, world_.now);
     for (const auto& host : world_.hosts) survey(leader, host.first);
     advance(leader);
   }
@@ -142,6 +154,11 @@ class Schedule {
     });
   }
 
+  static bool only_looks(const Action& action) {
+    return action.verb == Verb::kProbe || action.verb == Verb::kConsult ||
+           action.verb == Verb::kExamine;
+  }
+
   void dispatch(Leader& leader, const Action& action) {
     if (action.verb == Verb::kRecord) {
       ++counters_[action.episode->kind + (action.episode->is_final ? " (final)" : "")];
@@ -150,7 +167,7 @@ class Schedule {
     const bool on_docker = action.verb == Verb::kStart || action.verb == Verb::kStop ||
                            action.verb == Verb::kRemove || action.verb == Verb::kRelease;
     const bool lost = is_stormy() && chance(loss_percent_);
-    const bool refused = action.verb != Verb::kProbe && world_.now >= leader.lease_until;
+    const bool refused = !only_looks(action) && world_.now >= leader.lease_until;
     if (refused || lost) {
       deliver(leader, world_.now + (refused ? 1ms : kTimeout), [this, &leader, action] {
         leader.machine->on_result(world_.now, {action, false, "timed out"});
@@ -173,17 +190,21 @@ class Schedule {
   }
 
   void arrive(Leader& leader, const Action& action, bool on_docker, bool lost) {
-    if (action.verb == Verb::kStart && world_.is_unsealed(action.instance.generation) &&
-        world_.now < action.issued + kTimeout) {
+    const bool waits_for_seal = action.verb == Verb::kStart &&
+                                world_.is_unsealed(action.instance.generation) &&
+                                world_.now < action.issued + kTimeout;
+    const bool waits_for_ceph =
+        world_.ceph_stalls && action.verb < Verb::kProbe && action.verb != Verb::kTestCeph;
+    if (waits_for_seal || waits_for_ceph) {
       ++pending_faults_;
-      return at(world_.now + up_to(100ms), [=, this, &leader] {  // The child waits for the seal.
+      return at(world_.now + up_to(100ms), [=, this, &leader] {
         --pending_faults_;
         arrive(leader, action, on_docker, lost);
       });
     }
     Result result{action, false, "fenced"};
     if (leader.fenced) ++counters_["requests of a stale leader"];
-    if (!leader.fenced || on_docker || action.verb == Verb::kProbe) {
+    if (!leader.fenced || on_docker || only_looks(action)) {
       result = world_.perform(action, lost && chance(50), up_to(2s));
     }
     if (action.verb != Verb::kProbe || !result.ok) {
@@ -193,17 +214,132 @@ class Schedule {
     }
     if (lost) return;
     const bool silent = !action.instance.host.empty() && !result.ok &&
-                        !world_.hosts[action.instance.host].answers();
+                        result.finding != Finding::kBlind && !world_.hosts[action.instance.host].answers();
     deliver(leader, world_.now + (silent ? kTimeout : latency()),
             [this, &leader, result = std::move(result)] {
               leader.machine->on_result(world_.now, result);
             });
   }
 
-  void command(Command which) {
+  void command(const Order& order) {
     Leader& leader = *leaders_.back();
-    deliver(leader, world_.now,
-            [this, &leader, which] { leader.machine->on_command(world_.now, which, ""); });
+    deliver(leader, world_.now, [this, &leader, order] {
+      const std::string refusal = leader.machine->on_command(world_.now, order);
+      note("command {}: {}", static_cast<int>(order.command), refusal);
+    });
+  }
+
+  /// An operator who knows only what the status says, and does what it suggests.
+  void attend() {
+    const Leader& leader = *leaders_.back();
+    Status status = leader.machine->status();
+    if (sabotage_ == Sabotage::kNoStatus) status = {.state = status.state};
+    const bool explained = status.state == "healthy" || status.state == "paused" ||
+                           status.needs_host || !status.problems.empty();
+    if (explained || leader.dead) explained_at_ = world_.now;
+    if (world_.now > explained_at_ + kSilenceLimit)
+      throw Violation("it is " + status.state + ", and the status does not say why");
+    if (is_stormy() || world_.primary_is_well) return;
+    auto says = [&](const char* words) {
+      return std::any_of(status.problems.begin(), status.problems.end(), [&](const auto& problem) {
+        return problem.find(words) != std::string::npos;
+      });
+    };
+    if (says("--cut") && world_.cut_hangs) {
+      ++counters_["cuts given up"];
+      command({Command::kAbortCut});
+    } else if (says("has not been ready")) {
+      ++counters_["starts given up"];
+      command({Command::kAbort});
+    } else if (says("to depose it")) {
+      command({Command::kFailover});
+    } else if (status.last_exit && world_.starts_fail && status.state != "repairing") {
+      begin_repair();
+    }
+  }
+
+  void begin_repair() {
+    const std::string token = std::to_string(random_());
+    command({.command = Command::kRepair, .token = token});
+    continue_repair(token, 15);
+  }
+
+  /// The operator's connection may be lost at any step.
+  void continue_repair(const std::string& token, int patience) {
+    at(world_.now + 2s, [=, this] {
+      if (patience == 0 || chance(5)) return;
+      command({.command = Command::kKeepRepair, .token = token});
+      const auto repair = world_.saved.repair;
+      if (!repair || repair->owner != token) return continue_repair(token, patience - 1);
+      ++pending_faults_;
+      at(world_.now + up_to(chance(10) ? 30s : 1s), [=, this] {
+        --pending_faults_;
+        if (world_.start_repair(repair->instance)) {
+          world_.starts_fail = false;
+          ++counters_["repairs"];
+        }
+        if (chance(70)) command({.command = Command::kEndRepair, .token = token});
+      });
+    });
+  }
+
+  /// Faults that leave the primary well. It must keep its disk.
+  void mislead_once_healthy() {
+    at(world_.now + 1s, [this] {
+      if (is_stormy() || pending_faults_ > 1 || !world_.is_tidy() ||
+          leaders_.back()->machine->status().state != "healthy") {
+        return mislead_once_healthy();
+      }
+      world_.primary_is_well = true;
+      const Duration length = 5s + up_to(40s);
+      const auto kind = below(7);
+      note("misleading fault {}", kind);
+      if (kind == 0) {
+        stall_ceph(length);
+      } else {
+        mislead_probes(kind, length);
+      }
+      at(world_.now + length + 15s, [this] {
+        ++counters_["harmless faults"];
+        world_.primary_is_well = false;
+        --pending_faults_;
+      });
+    });
+  }
+
+  void stall_ceph(Duration length) {
+    for (auto& host : world_.hosts) host.second.lost_ceph_at = world_.now;
+    world_.ceph_stalls = true;
+    const std::uint64_t supers = world_.supers;
+    at(world_.now + length - 1ms, [this] {
+      const Status status = leaders_.back()->machine->status();
+      if (status.state != "degraded" || status.problems.size() != 1)
+        throw Violation("while Ceph stalls, it is " + status.state);
+    });
+    at(world_.now + length, [this] { world_.ceph_stalls = false; });
+    at(world_.now + length + 10s, [this, supers] {
+      if (world_.supers != supers) throw Violation("a speculation began that could not win");
+    });
+  }
+
+  void mislead_probes(std::uint64_t kind, Duration length) {
+    Host& host = world_.hosts.at(world_.saved.primary->host);
+    // Without the route's word, a fault on one host alone looks just like a failure.
+    const bool one_host = world_.route_observes && chance(50);
+    if (kind == 1 && world_.route_observes) {
+      host.reaches_monitors = false;
+    } else {
+      world_.probe_fault = std::array{Finding::kUnreachable, Finding::kUnreachable, Finding::kAlive,
+                                      Finding::kBlind, Finding::kFailed, Finding::kNotServing}[kind - 1];
+      world_.probe_fault_host = one_host ? world_.saved.primary->host : "";
+      if (world_.probe_fault == Finding::kNotServing)  // A wrong path, after a reload.
+        leaders_.back()->machine->on_reload(world_.now, kPolicy, true);
+    }
+    if (chance(30)) at(world_.now + up_to(length), [this] { depose_leader(chance(50)); });
+    at(world_.now + length, [this, &host] {
+      host.reaches_monitors = true;
+      world_.probe_fault.reset();
+    });
   }
 
   /// `undo` runs after a while, and at the latest when the storm is over.
@@ -221,7 +357,7 @@ class Schedule {
     const auto& instance = chance(70) ? world_.saved.primary : world_.saved.backup;
     if (instance) host = world_.hosts.find(instance->host);
     Host& victim = host->second;
-    const auto kind = below(11);
+    const auto kind = below(16);
     note("fault {} on {}", kind, host->first);
     if (kind <= 3 && victim.has_disk()) victim.lost_ceph_at = world_.now;
     auto flip = [&](bool& flag, bool broken) {
@@ -238,8 +374,21 @@ class Schedule {
     if (kind == 5) flip(world_.route_works, false);
     if (kind == 6 && !victim.containers.empty())
       world_.end_container(victim, victim.containers.rbegin()->second);
-    if (kind == 7) command(static_cast<Command>(below(4)));
-    if (kind >= 8) depose_leader(kind == 8);
+    if (kind == 7) command({static_cast<Command>(below(6))});
+    if (kind >= 8 && kind <= 10) depose_leader(kind == 8);
+    if (kind == 11) {
+      flip(victim.reaches_monitors, false);
+      flip(victim.reaches_clients, false);
+    }
+    // These last until an operator deals with them.
+    if (kind == 12) world_.starts_fail = true;
+    if (kind == 13) world_.cut_hangs = true;
+    if (kind == 14 && std::all_of(world_.hosts.begin(), world_.hosts.end(), [](const auto& one) {
+          return one.second.can_start && !one.second.starts_hang;
+        }) && world_.hosts.size() == 3) {
+      victim.starts_hang = true;
+    }
+    if (kind == 15) begin_repair();
   }
 
   void depose_leader(bool killed) {
@@ -253,12 +402,14 @@ class Schedule {
   }
 
   std::mt19937_64 random_;
+  Sabotage sabotage_;
   bool trace_;
   Counters& counters_;
   World world_;
   std::multimap<Time, std::function<void()>> events_;
   std::vector<std::unique_ptr<Leader>> leaders_;
   Time calm_at_;
+  Time explained_at_ = kStart;
   int loss_percent_ = 0;
   int write_percent_ = 0;
   int pending_faults_ = 0;

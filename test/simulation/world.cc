@@ -31,6 +31,8 @@ void World::fence(const std::string& address) {
 bool World::begin(const failover::Action& action, failover::Result& result) {
   const auto& speculation = header_.record.speculation;
   if (speculation && speculation->sealed) return false;
+  if (action.is_final && primary_is_well) throw Violation("a serving primary was deposed");
+  ++supers;
   result.generation = header_.record.last_generation + (speculation ? 0 : 1);
   return send(cls::Begin{{}, result.generation, 1, action.is_final}) >= 0;
 }
@@ -67,6 +69,7 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
           send(cls::Collapse{{}, action.instance.generation, action.verb == Verb::kPromote});
       result.ok = outcome >= 0 || outcome == -ESTALE;
       result.promoted = outcome == 1;
+      if (result.promoted && primary_is_well) throw Violation("a serving primary was replaced");
       break;
     }
     case Verb::kCleanUp:
@@ -78,11 +81,31 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
       break;
     case Verb::kCut:
     case Verb::kRoute:
-      result.ok = route_works;
-      if (!route_works || route_ == action.instance.host) break;
+      result.ok = route_works && !(cut_hangs && action.verb == Verb::kCut && !route_.empty() && route_ != action.instance.host);
+      if (!result.ok || route_ == action.instance.host) break;
       if (sabotage_ != Sabotage::kRouteBeforeCut) sessions_.clear();
       route_ = action.verb == Verb::kRoute ? action.instance.host : "";
       break;
+    case Verb::kTestCeph:
+      result.ok = !ceph_stalls || sabotage_ == Sabotage::kNoCephTest;
+      break;
+    case Verb::kConsult:
+      result.opinion = consult(action.instance);
+      break;
+    case Verb::kProbe:
+      result.finding = listener(action.instance.host) == nullptr ? Finding::kUnreachable : Finding::kReady;
+      if (const Host& host = hosts.at(action.instance.host); !host.up || !host.reaches_monitors) {
+        result.finding = Finding::kUnreachable;
+      } else if (host.frozen) {
+        result.finding = Finding::kSilent;
+      }
+      if (probe_fault && (probe_fault_host.empty() || probe_fault_host == action.instance.host) &&
+          (result.finding == Finding::kReady || probe_fault > Finding::kSilent)) {
+        result.finding = *probe_fault;
+      }
+      result.ok = result.finding == Finding::kReady;
+      break;
+    case Verb::kExamine:
     case Verb::kInspect:
     case Verb::kRecord:
       break;
@@ -95,15 +118,46 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
                  record.last_promoted,
                  record.parent.client.session != 0,
                  !record.discarded.empty(),
-                 !record.unfolded.empty()};
+                 !record.unfolded.empty(), "disk"};
   return result;
+}
+
+failover::Opinion World::consult(const failover::Instance& instance) {
+  // The real one watches for a moment the first time, and clients come more often than that.
+  if (std::exchange(last_consulted_, now) + Duration(2000) < now) {
+    traffic_ = Clients::kIdle;
+    serve(false, false);
+  }
+  const Clients traffic = std::exchange(traffic_, Clients::kIdle);
+  if (sabotage_ == Sabotage::kNoSecondOpinion) return {Clients::kCutOff};
+  if (!route_observes || (route_works && route_ != instance.host)) return {};
+  const Host& host = hosts.at(instance.host);
+  const bool connects = host.up && host.reaches_clients && listener(instance.host) != nullptr;
+  if (route_works && !connects) return {Clients::kCutOff};
+  const auto found = host.containers.find(instance.serial);
+  return {route_works ? traffic : Clients::kUnasked,
+          host.has_disk() && found != host.containers.end() && found->second.mapped &&
+              !blocklist_.contains(found->second.client.address)};
+}
+
+bool World::start_repair(const failover::Instance& instance) {
+  Host& host = hosts.at(instance.host);
+  if (!host.answers() || !start(host, instance, Duration(0))) return false;
+  host.containers[instance.serial].ready_at = failover::Time::max();
+  return true;
 }
 
 bool World::use_host(const failover::Action& action, Duration recovery) {
   Host& host = hosts.at(action.instance.host);
   if (!host.answers()) return false;
-  if (action.verb == Verb::kProbe) return listener(action.instance.host) != nullptr;
-  if (action.verb == Verb::kStart) return start(host, action.instance, recovery);
+  if (action.verb == Verb::kStart) {
+    const bool was_running = host.containers[action.instance.serial].running;
+    if (!start(host, action.instance, recovery)) return false;
+    Container& started = host.containers[action.instance.serial];
+    if (host.starts_hang && !was_running) started.ready_at = failover::Time::max();
+    if (starts_fail && !was_running) end_container(host, started);
+    return true;
+  }
   const auto found = host.containers.find(action.instance.serial);
   if (found == host.containers.end()) return action.verb != Verb::kStop;
   Container& container = found->second;
@@ -113,6 +167,8 @@ bool World::use_host(const failover::Action& action, Duration recovery) {
     container.held = false;
     return true;
   }
+  if (primary_is_well && container.running && !container.held)
+    throw Violation("a serving primary was stopped");
   end_container(host, container);
   if (container.mapped) return false;  // Its unmount hangs.
   if (action.verb == Verb::kRemove) host.containers.erase(found);
@@ -213,19 +269,22 @@ bool World::serve(bool writing, bool reuse_session) {
   const std::string name = reuse_session && !sessions_.empty() ? sessions_.begin()->first : route_;
   // The hold is no help here: in the worst case, the route has the monitor's address.
   Container* container = name.empty() ? nullptr : listener(name);
-  if (container == nullptr || hosts[name].frozen) return false;
+  if (traffic_ == Clients::kIdle) traffic_ = Clients::kIgnored;
+  if (container == nullptr || hosts[name].frozen || !hosts[name].reaches_clients) return false;
   for (const auto& entry : hosts[name].containers) {
     if (&entry.second == container) sessions_.emplace(name, entry.first);
   }
-  if (writing && (!hosts[name].has_disk() || !write_disk(*container, acknowledged_ + 1)))
+  if (writing && (!hosts[name].has_disk() || ceph_stalls || !write_disk(*container, acknowledged_ + 1)))
     return false;
   if (container->memory != acknowledged_)
     throw Violation(writing ? "an acknowledged write was lost" : "a read was stale");
   if (writing) container->memory = ++acknowledged_;
+  traffic_ = Clients::kServed;
   return true;
 }
 
 void World::tick(bool background_writes) {
+  if (ceph_stalls) return;
   for (auto& [name, host] : hosts) {
     for (auto& [serial, container] : host.containers) {
       if (!host.has_disk() || !container.mapped || !attach(container, false)) continue;
@@ -242,7 +301,7 @@ void World::tick(bool background_writes) {
 }
 
 void World::end_container(Host& host, Container& container) {
-  container.running = false;
+  container.exited |= std::exchange(container.running, false);
   if (!container.mapped || !host.has_disk() || !write_disk(container, container.memory)) return;
   container.mapped = false;
   if (container.generation != 0)
@@ -265,9 +324,11 @@ failover::HostReport World::survey(const std::string& name) const {
   failover::HostReport report{name, now};
   for (const auto& [serial, container] : host.containers) {
     const auto stalled =
-        container.mapped && !host.has_disk() ? now - host.lost_ceph_at : Duration(0);
+        container.mapped && (!host.has_disk() || ceph_stalls) ? now - host.lost_ceph_at : Duration(0);
     report.instances[serial] = {container.running, container.mapped, container.held,
                                 std::chrono::duration_cast<Duration>(stalled)};
+    report.instances[serial].disk_idle = Duration(60'000);
+    if (container.exited) report.instances[serial].ending = Ending{1};
   }
   return report;
 }

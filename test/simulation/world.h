@@ -13,7 +13,7 @@
 namespace specreds::simulation {
 
 /// A deliberate fault, to show that the checks can fail.
-enum class Sabotage { kNone, kNoFence, kNoDirtyBit, kRouteBeforeCut };
+enum class Sabotage { kNone, kNoFence, kNoDirtyBit, kRouteBeforeCut, kNoSecondOpinion, kNoCephTest, kNoStatus };
 
 struct Violation : std::runtime_error {
   using std::runtime_error::runtime_error;
@@ -30,6 +30,7 @@ struct Container {
   bool writing = false;
   failover::Time ready_at;
   std::uint64_t memory = 0;
+  bool exited = false;
 };
 
 struct Host {
@@ -37,6 +38,8 @@ struct Host {
   bool frozen = false;
   bool reaches_monitors = true;
   bool reaches_ceph = true;
+  bool reaches_clients = true;
+  bool starts_hang = false;  ///< For good: its containers run, and never become ready.
   bool can_start = true;  ///< If not, it answers, and is broken for good.
   failover::Time lost_ceph_at;
   std::map<std::uint64_t, Container> containers;
@@ -60,6 +63,8 @@ class World {
   bool serve(bool writing, bool reuse_session);
   /// What the hosts do by themselves: polling the tracker, folding, and perhaps writing.
   void tick(bool background_writes);
+  /// What an operator's command does once the monitor has given it the disk.
+  bool start_repair(const failover::Instance& instance);
   void crash(Host& host);
   void end_container(Host& host, Container& container);
 
@@ -70,6 +75,16 @@ class World {
   std::map<std::string, Host> hosts;
   failover::Placement saved;
   bool route_works = true;
+  bool route_observes = true;
+  bool cut_hangs = false;  ///< For good.
+  bool ceph_stalls = false;
+  bool starts_fail = false;  ///< The application exits at once, until someone repairs its disk.
+  /// What probes find whatever the truth is, on `probe_fault_host` or, if that is empty, on all.
+  std::optional<Finding> probe_fault;
+  std::string probe_fault_host;
+  /// While this is set, nothing is wrong with the primary, and it must keep its disk.
+  bool primary_is_well = false;
+  std::uint64_t supers = 0;
 
  private:
   int send(const auto& request);
@@ -82,6 +97,7 @@ class World {
   bool write_disk(Container& container, std::uint64_t value);
   [[nodiscard]] std::uint64_t read_disk(std::uint64_t own_generation) const;
   bool use_host(const failover::Action& action, failover::Duration recovery);
+  failover::Opinion consult(const failover::Instance& instance);
   Container* listener(const std::string& host);
   std::string new_address() { return std::to_string(++connections_); }
 
@@ -97,6 +113,8 @@ class World {
   std::string route_;
   std::set<std::pair<std::string, std::uint64_t>> sessions_;
   std::uint64_t acknowledged_ = 0;
+  Clients traffic_ = Clients::kIdle;  // Since the route was last asked.
+  failover::Time last_consulted_;
 };
 
 }  // namespace specreds::simulation

@@ -1,0 +1,50 @@
+// The parts of `specreds doctor`.
+#pragma once
+
+#include <fmt/format.h>
+
+#include "base/text.h"
+#include "config/config.h"
+#include "monitor/store.h"
+
+namespace specreds::cli {
+
+class Report {
+ public:
+  /// `examine` returns what it found, or throws.
+  bool check(const std::string& subject, const std::string& fix,
+             const std::function<std::string()>& examine) {
+    try {
+      text_ += fmt::format("ok    {}: {}\n", subject, examine());
+      return true;
+    } catch (const std::exception& error) {
+      refuse(subject, error.what(), fix);
+      return false;
+    }
+  }
+  void warn(const std::string& subject, const std::string& finding, const std::string& fix) {
+    text_ += fmt::format("warn  {}: {}\n      fix: {}\n", subject, one_line(finding), fix);
+  }
+  void refuse(const std::string& subject, const std::string& finding, const std::string& fix) {
+    text_ += fmt::format("FAIL  {}: {}\n      fix: {}\n", subject, one_line(finding), fix);
+    ++failures_;
+  }
+  /// Returns the failures.
+  int print() {
+    fmt::print("{}", text_);
+    (void)std::fflush(stdout);
+    return failures_;
+  }
+
+ private:
+  std::string text_;
+  int failures_ = 0;
+};
+
+/// These take one site's configuration.
+Report examine_ceph(const Config& config);
+/// What only a service that has been started shows.
+void examine_running(Report& report, const Config& config, const ServiceConfig& service,
+                     Store& store);
+
+}  // namespace specreds::cli

@@ -1,0 +1,72 @@
+#include "failover/suspicion.h"
+
+namespace specreds::failover {
+namespace {
+
+/// A parent polls the tracker once a second, and then has to connect again.
+constexpr Duration kReturnAfterFence{3000};
+/// Longer than a fence holds a reply up.
+constexpr Duration kIgnoredFor{5000};
+
+}  // namespace
+
+void Suspicion::on_probe(Time now, Time asked, Finding finding) {
+  if (finding == Finding::kReady && asked > probe_changed_) probe_has_worked_ = true;
+  if (!is_missing() || finding <= Finding::kAlive) {
+    missing_since_ = now;
+    opinion_.reset();
+    ignoring_since_.reset();
+    has_served_ = vouched_for_ = false;
+  }
+  finding_ = finding;
+  probed_ = asked;
+}
+
+void Suspicion::on_opinion(Time asked, const Opinion& opinion) {
+  if (!is_missing() || asked < missing_since_) return;
+  opinion_ = opinion;
+  opinion_asked_ = asked;
+  if (opinion.clients != Clients::kIgnored) ignoring_since_.reset();
+  if (opinion.clients == Clients::kIgnored && !ignoring_since_) ignoring_since_ = asked;
+  if (opinion.clients == Clients::kServed) has_served_ = true;
+  if (opinion.clients == Clients::kCutOff || has_ignored_clients()) has_served_ = false;
+  vouched_for_ = route_objects() && opinion.reaches_ceph;
+}
+
+bool Suspicion::has_ignored_clients() const {
+  return ignoring_since_ && opinion_asked_ >= *ignoring_since_ + kIgnoredFor;
+}
+
+bool Suspicion::route_objects() const {
+  if (clients() == Clients::kUnknown || clients() == Clients::kCutOff) return false;
+  if (clients() == Clients::kUnasked) return true;
+  if (finding_ == Finding::kUnreachable || finding_ == Finding::kBlind) return true;
+  // The replies of a server that says that it is not serving are errors too.
+  return has_served_ && (finding_ != Finding::kNotServing || !probe_has_worked_);
+}
+
+bool Suspicion::has_failed(bool host_is_up) const {
+  if (!is_missing() || vouched_for_) return false;
+  if (finding_ != Finding::kBlind) return true;
+  return clients() == Clients::kCutOff || (opinion_ && !host_is_up);
+}
+
+bool Suspicion::allows_promotion(Time sealed, Time backup_ready) const {
+  if (!opinion_) return false;
+  // If the backup answers because the observer has been mended, then so will the primary.
+  const bool confirmed = clients() == Clients::kCutOff || clients() == Clients::kIgnored;
+  if (!confirmed && probed_ < backup_ready) return false;
+  // While no client asks, none is kept waiting, and the first to ask shows if a command is wrong.
+  const bool in_doubt = finding_ == Finding::kFailed && clients() == Clients::kIdle;
+  return (!route_objects() && !in_doubt) || opinion_asked_ >= sealed + kReturnAfterFence;
+}
+
+bool Suspicion::allows_final(bool host_is_up) const {
+  if (!opinion_ || route_objects()) return false;
+  if (clients() == Clients::kCutOff || (clients() == Clients::kUnknown && !host_is_up)) return true;
+  if (!probe_has_worked_) return false;
+  if (finding_ == Finding::kFailed) return has_ignored_clients();
+  return finding_ == Finding::kSilent || finding_ == Finding::kNotServing;
+}
+
+}  // namespace specreds::failover

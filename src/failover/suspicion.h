@@ -1,0 +1,53 @@
+// Whether a primary that misses its probes has failed, or the fault is the observer's.
+//
+// A probe can be wrong in many ways: a firewall in front of the monitor alone, a broken command, a
+// timeout that is too short. So the route is asked how clients fare, and Ceph whether the primary
+// still reaches it. A backup starts meanwhile, but it takes the disk only if they do not object.
+#pragma once
+
+#include "failover/types.h"
+
+namespace specreds::failover {
+
+class Suspicion {
+ public:
+  void on_probe(Time now, Time asked, Finding finding);
+  void on_opinion(Time asked, const Opinion& opinion);
+  /// The probe is another now, and has yet to show that it works.
+  void distrust_probe(Time now) {
+    probe_has_worked_ = false;
+    probe_changed_ = now;
+  }
+
+  [[nodiscard]] Finding finding() const { return finding_; }
+  [[nodiscard]] Clients clients() const { return opinion_ ? opinion_->clients : Clients::kUnknown; }
+  /// The last probe got no sign of life.
+  [[nodiscard]] bool is_missing() const { return finding_ > Finding::kAlive; }
+  /// It is missing, but others have found it well.
+  [[nodiscard]] bool is_vouched_for() const { return vouched_for_; }
+  [[nodiscard]] bool has_failed(bool host_is_up) const;
+  /// Whether a backup that is ready may win. The fence of `sealed` keeps the primary out of Ceph
+  /// for a moment, so one that has clients is given time to return.
+  [[nodiscard]] bool allows_promotion(Time sealed, Time backup_ready) const;
+  /// Whether it may be deposed before any backup has shown that the probe can be answered.
+  [[nodiscard]] bool allows_final(bool host_is_up) const;
+
+ private:
+  /// The route contradicts the probe.
+  [[nodiscard]] bool route_objects() const;
+  [[nodiscard]] bool has_ignored_clients() const;
+
+  Finding finding_ = Finding::kReady;
+  bool probe_has_worked_ = false;
+  Time probe_changed_;
+  Time probed_;
+  // The rest is about the present run of misses.
+  Time missing_since_;
+  std::optional<Opinion> opinion_;
+  Time opinion_asked_;
+  bool has_served_ = false;
+  std::optional<Time> ignoring_since_;
+  bool vouched_for_ = false;
+};
+
+}  // namespace specreds::failover

@@ -1,0 +1,33 @@
+// What an instance has written anywhere but on its disk. No other instance would have it.
+#pragma once
+
+#include "hosts/docker.h"
+
+namespace specreds {
+
+struct Outside {
+  /// Directories, as the container names them.
+  std::vector<std::string> in_layer;
+  std::vector<std::string> in_volumes;
+  bool disk_is_empty = false;
+
+  [[nodiscard]] std::vector<std::string> all() const;
+  /// An image declares a volume for what must last. And if the disk has nothing, the layer has all.
+  [[nodiscard]] bool is_data() const {
+    return !in_volumes.empty() || (disk_is_empty && !in_layer.empty());
+  }
+};
+
+/// Leaves out what is under `scratch`. Empty if the host's driver is too old to tell. Throws Error.
+std::optional<Outside> look_outside(Docker& docker, const InstanceName& name,
+                                    const std::vector<std::string>& scratch);
+
+/// Removes an instance. Any files that it has off its disk stay on its host, in a container that is
+/// never started. That one does not have the disk, so nothing done with it can harm the service.
+void remove_and_keep_files(Docker& docker, const InstanceName& name,
+                           const std::vector<std::string>& scratch);
+
+/// Whether `path` is `directory` or below it.
+bool is_under(std::string_view path, std::string_view directory);
+
+}  // namespace specreds

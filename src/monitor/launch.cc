@@ -1,0 +1,66 @@
+#include "monitor/launch.h"
+
+#include <fmt/format.h>
+
+#include "base/error.h"
+
+namespace specreds {
+namespace {
+
+/// What to run on this host, so that it is the primary's exact image if that can be had.
+std::string exact_image(Docker& docker, const ServiceConfig& service,
+                        const std::optional<ContainerImage>& wanted) {
+  const ContainerConfig& container = service.container;
+  if (!wanted) return container.image;
+  for (const std::string& name : {container.image, wanted->reference(), wanted->id}) {
+    const auto found = docker.find_image(name);
+    if (found && found->content == wanted->content) return name;
+  }
+  if (container.pull) fail(ENOENT, "it does not have the primary's image, {}", wanted->reference());
+  log::warning(service.name, "its next instance gets another version of {} than the last one had",
+               container.image);
+  return container.image;
+}
+
+std::map<std::string, std::string> volume_options(const Config& config,
+                                                  const ServiceConfig& service,
+                                                  const failover::Instance& instance) {
+  auto options = service.volume_options;
+  const std::string mac_address = InstanceName{service.name, instance.serial}.mac_address();
+  if (service.commit != CommitMode::kLocal) options["commit"] = name_of(service.commit);
+  if (is_pipelined(service.commit)) {
+    options["gate"] = fmt::format("{},{}", mac_address, instance.probe_port);
+    for (const std::string& address : service.inside) options["gate"] += "," + address;
+  }
+  for (const ImageSpec& member : service.group) {
+    if (member == service.disk) continue;
+    std::string& members = options["members"];
+    members += (members.empty() ? "" : ",") + member.str();
+  }
+  if (instance.generation == 0) {
+    if (service.format) options["format"] = "true";
+    return options;
+  }
+  std::vector<std::string> sources = config.monitor.probe_sources;
+  sources.push_back(source_address_towards(instance.address));
+  options["role"] = "child";
+  options["generation"] = std::to_string(instance.generation);
+  options["hold"] =
+      fmt::format("{},{},{}", mac_address, service.container.port, fmt::join(sources, ","));
+  return options;
+}
+
+}  // namespace
+
+Launch plan_launch(const Config& config, const ServiceConfig& service,
+                   const failover::Instance& instance, const ImageSpec& disk, Docker& docker,
+                   const std::optional<ContainerImage>& image) {
+  Launch launch{service.container, volume_options(config, service, instance)};
+  launch.container.image = exact_image(docker, service, image);
+  launch.container.host_port = instance.port;
+  launch.container.probe_port = instance.probe_port;
+  launch.volume_options["image"] = disk.str();
+  return launch;
+}
+
+}  // namespace specreds

@@ -1,0 +1,45 @@
+// A service's RBD image. Once it has been served, it is known by its id, whatever becomes of its
+// name.
+#pragma once
+
+#include <memory>
+#include <mutex>
+
+#include "config/config.h"
+#include "failover/types.h"
+
+namespace specreds {
+
+class Superposition;
+
+/// `id` is the placement's, and may be empty. The calls block and throw Error. Any thread may make
+/// them.
+class ServiceDisk {
+ public:
+  /// `service` must outlive this.
+  ServiceDisk(Cluster cluster, std::shared_ptr<librados::Rados> rados, const ServiceConfig& service)
+      : cluster_(std::move(cluster)), rados_(std::move(rados)), service_(service) {}
+
+  /// Carries out an action that answers with a DiskView.
+  void perform(failover::Result& result);
+  /// What the image is called now.
+  [[nodiscard]] ImageSpec current_spec(const std::string& id) const;
+  /// Empty if the configured name still means this image, or else what to do about that.
+  [[nodiscard]] std::string naming_problem(const std::string& id) const;
+  void require_writes(const std::string& id);
+  /// Whether the client that has the parent still reaches Ceph.
+  bool parent_answers(const std::string& id);
+
+ private:
+  std::shared_ptr<Superposition> open(const std::string& id);
+  [[noreturn]] void refuse_deleted(const std::string& id) const;
+
+  Cluster cluster_;
+  std::shared_ptr<librados::Rados> rados_;
+  const ServiceConfig& service_;
+  std::mutex mutex_;
+  std::shared_ptr<Superposition> opened_;
+  std::string naming_problem_;  // As of the last inspection.
+};
+
+}  // namespace specreds
