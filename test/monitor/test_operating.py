@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import signal
 import subprocess
@@ -95,13 +96,13 @@ def test_state_from_a_newer_version_is_left_untouched(deployment):
         "setomapval",
         f"specreds_services.{deployment.name}",
         service["name"],
-        '{"version":2}',
+        '{"version":3}',
     )
     deployment.start_monitor()
     assert "newer SpecREDS" in deployment.wait("blocked")["problems"][0]
     assert (
         run(*table, "getomapval", f"specreds_services.{deployment.name}", service["name"], "-")
-        == '{"version":2}'
+        == '{"version":3}'
     )
 
 
@@ -123,3 +124,32 @@ def test_when_ceph_is_the_trouble_the_primary_is_left_alone(deployment):
             deployment.wait_for_problem("the pool is full")
         ledger.verify()
         assert (deployment.settle()["serial"], ledger.connections_lost) == (before["serial"], 0)
+
+
+def test_a_stall_of_ceph_is_one_line_and_starts_no_speculation(deployment):
+    """One OSD hangs, so every write waits while most reads still work."""
+    url = f"127.0.0.1:{next(ports)}"
+    deployment.config["monitor"] = {"listen": url}
+    deployment.add_service()["probe"].update(disk_timeout="2s", timeout="2s")
+    before = deployment.start()
+    lease = json.loads(
+        run("ceph", "osd", "map", "rbd", f"specreds_monitor.{deployment.name}", "--format=json")
+    )
+    [osd] = sandbox.pids("storage", f"^ceph-osd .*--id {lease['acting'][-1]}")
+
+    def stalled():
+        now = json.loads(run("curl", "--silent", f"{url}/status"))["services"]
+        return now and now[0]["state"] == "degraded" and now[0]
+
+    with Ledger(deployment.client) as ledger:
+        os.kill(osd, signal.SIGSTOP)
+        try:
+            [problem] = wait_until("the status to say so", stalled)["problems"]
+            assert problem.startswith("Ceph does not take writes")
+            wait_until("it to step down", lambda: "is no longer the leader" in deployment.log())
+        finally:
+            os.kill(osd, signal.SIGCONT)
+        ledger.verify()
+        assert (deployment.settle()["serial"], ledger.connections_lost) == (before["serial"], 0)
+    assert [event["kind"] for event in deployment.history()] == ["start"]
+    assert "super" not in deployment.log()

@@ -7,33 +7,7 @@ from collections import Counter
 from lab import sandbox
 from lab.load import Ledger
 from lab.sandbox import ADDRESS, attempt, fault, run, wait_until
-from support.deployment import SERVE, ports
-
-#: Recovery, as far as the monitor can tell, lasts until the test makes /tmp/go in the container.
-RECOVER_SLOWLY = (
-    "if [ -f /data/values.db ]; then while [ ! -f /tmp/go ]; do {}; sleep 0.1; done; fi; " + SERVE
-)
-
-
-def wait_for_backup(deployment, not_on=None):
-    """Returns a status whose "primary" is the running backup."""
-
-    def running():
-        host = deployment.service()["backup"]
-        names = (
-            host
-            and host != not_on
-            and run(
-                "docker", "ps", "--format={{.Names}}", f"--filter=name={deployment.name}", on=host
-            )
-        )
-        return names and {
-            "name": deployment.names[0],
-            "primary": host,
-            "serial": int(names.split("-")[-1]),
-        }
-
-    return wait_until("a running backup", running)
+from support.deployment import RECOVER_SLOWLY, SERVE, ports
 
 
 def test_placement_follows_load_and_labels_and_a_lost_host_moves_all(deployment):
@@ -96,9 +70,9 @@ def test_a_long_recovery_is_left_to_finish_and_a_dead_backup_is_replaced(deploym
     before = deployment.start()
     deployment.client().put("kept", 1)
     deployment.docker(before, "pause")
-    first = wait_for_backup(deployment)
+    first = deployment.wait_for_backup()
     fault("crash", first["primary"])
-    second = wait_for_backup(deployment, not_on=first["primary"])
+    second = deployment.wait_for_backup(not_on=first["primary"])
     # Four probe timeouts, by the backup's own clock.
     wait_until(
         "a long recovery",
@@ -169,7 +143,7 @@ def test_a_backup_is_silent_and_unreachable_until_it_is_promoted(deployment):
     assert reachable(before["primary"])
     for primary_returns in (True, False):
         deployment.docker(before, "pause")
-        backup = wait_for_backup(deployment)
+        backup = deployment.wait_for_backup()
         wait_until(
             "calls",
             lambda: int(deployment.docker(backup, "exec", "sh", "-c", "cat /tmp/calls | wc -l"))

@@ -75,7 +75,7 @@ def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):
         inside = Sqlite(f"http://{ADDRESS[before['primary']]}:{PROBE_PORT}")
         wait_until("the application to have run ahead", lambda: inside.get("held"))
         waiting = sites.wait_for_replica("waiting")
-        assert (waiting["state"], waiting["serial"]) == ("healthy", before["serial"])
+        assert (waiting["state"], waiting["serial"]) == ("degraded", before["serial"])
         assert waiting["replication"]["lag_bytes"] > 0 and not write.done()
 
         CONFIG.write_text(original.replace("commit =", 'unprotected_after = "1s"\ncommit ='))

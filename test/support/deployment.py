@@ -14,6 +14,10 @@ from lab.sandbox import ADDRESS, HOSTS, STATE, run, wait_until
 #: The SQLite example's image, without its entrypoint.
 IMAGE = "shell-and-sqlite"
 SERVE = "exec sqlite-service /data/values.db 8080"
+#: Recovery, as far as the monitor can tell, lasts until the test makes /tmp/go in the container.
+RECOVER_SLOWLY = (
+    "if [ -f /data/values.db ]; then while [ ! -f /tmp/go ]; do {}; sleep 0.1; done; fi; " + SERVE
+)
 ports = itertools.count(20000 + os.getpid() % 100 * 100)
 
 
@@ -151,10 +155,39 @@ class Deployment:
         return sandbox.wait_for_state(state, *self.options, name or self.names[0], **options)
 
     def wait_for_problem(self, words, name=None):
-        return wait_until(
-            words,
-            lambda: (now := self.service(name)) and words in " ".join(now["problems"]) and now,
-        )
+        try:
+            return wait_until(
+                words,
+                lambda: (now := self.service(name)) and words in " ".join(now["problems"]) and now,
+            )
+        except sandbox.Failure as failure:
+            raise sandbox.Failure(f"{failure}: {self.service(name)}") from None
+
+    def wait_for_backup(self, not_on=None):
+        """Returns a status whose "primary" is the running backup."""
+
+        def running():
+            host = self.service()["backup"]
+            query = ("docker", "ps", "--format={{.Names}}", f"--filter=name={self.name}")
+            names = host and host != not_on and run(*query, on=host)
+            return names and {
+                "name": self.names[0],
+                "primary": host,
+                "serial": int(names.split("-")[-1]),
+            }
+
+        return wait_until("a running backup", running)
+
+    def words(self, verb, *arguments):
+        """The command line for the first service."""
+        service = [] if verb == "doctor" else [self.names[0]]
+        return ["specreds", verb, *service, *map(str, (*self.options, *arguments))]
+
+    def run(self, verb, *arguments, **options):
+        return run(*self.words(verb, *arguments), **options)
+
+    def attempt(self, verb, *arguments, **options):
+        return sandbox.attempt(*self.words(verb, *arguments), **options)
 
     def settle(self):
         return sandbox.settle(*self.options, self.names[0])
@@ -182,7 +215,7 @@ class Deployment:
         for haproxy in self.haproxies:
             haproxy.stop()
         for host in HOSTS:
-            script = 'docker ps -aqf "name=$0" | xargs -r docker rm -f; docker volume ls -qf "name=$0" | xargs -r docker volume rm'
+            script = 'docker ps -aqf "name=$0" | xargs -r docker rm -fv; docker volume ls -qf "name=$0" | xargs -r docker volume rm'
             run("sh", "-c", script, self.name, on=host)
         log = STATE / "control" / f"monitor-{self.name}.log"
         if log.exists():
