@@ -17,6 +17,16 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.service }} has a problem, or is still paused."}
+      - alert: SpecredsDiskFilling
+        expr: specreds_disk_free_bytes / specreds_disk_size_bytes < 0.1 or specreds_disk_free_inodes / specreds_disk_inodes < 0.1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.service }} is running out of space or inodes; run specreds grow."}
+      - alert: SpecredsDataOutsideDisk
+        expr: specreds_service_data_outside == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.service }} keeps data outside its disk, so it cannot fail over."}
       - alert: SpecredsUnprotected
         expr: specreds_replica_unprotected == 1
         for: 1m

@@ -1,6 +1,7 @@
 """Other people's images, and RBD images that change under a service."""
 
 import json
+import re
 
 import pytest
 
@@ -55,6 +56,32 @@ def test_data_outside_the_disk_is_neither_left_behind_nor_deleted(deployment, na
     assert [event["kind"] for event in deployment.history()] == ["start", "restart"]
     deployment.wait_for_problem(f"kept in the container kept-specreds-{before['name']}-1")
     assert "db/values.db" in kept_files(before, "/var/lib/db")
+
+
+def test_the_manuals_steps_move_the_data_onto_the_disk(deployment, name):
+    derive(name, HOSTS, "VOLUME /var/lib/db")
+    container = deployment.add_service(ELSEWHERE, image=name)["container"]
+    before = deployment.start()
+    deployment.client().put("precious", 1)
+    container["mount"] = "/var/lib/db"
+    deployment.reload()
+    wait_until("the reload", lambda: "reloaded" in deployment.log())
+    manual = (sandbox.PROJECT / "docs/troubleshooting.md").read_text()
+    steps = manual.split("```sh\n")[1].split("```")[0]
+    steps = re.sub(r"(?<=[ -])db\b", before["name"], steps)
+    run(
+        "env",
+        f"SPECREDS_CONFIG={deployment.path}",
+        "DOCKER_HOST=unix://" + str(STATE / before["primary"] / "run/docker.sock"),
+        "bash",
+        "-eo",
+        "pipefail",
+        "-c",
+        steps,
+    )
+    deployment.wait("healthy", after=before["serial"])
+    deployment.run("failover")
+    assert deployment.client().get("precious") == 1
 
 
 def test_an_unused_volume_and_scratch_files_keep_working(deployment, name):
