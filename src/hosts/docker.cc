@@ -251,8 +251,7 @@ Survey Docker::survey() {
       const std::string id = container.at("Id");
       try {
         instance.ending = endings[id] = known.contains(id) ? known.at(id) : read_ending(id);
-      } catch (const Error& error) {
-        if (error.code() != ENOENT) throw;  // Otherwise it was removed just now.
+      } catch (const Error&) {  // It is being removed, which does not make its host a bad one.
       }
     }
   }

@@ -49,8 +49,7 @@ def test_data_outside_the_disk_is_neither_left_behind_nor_deleted(deployment, na
 
     # Nor does a failure put an empty database in its place, even under another leader.
     deployment.docker(before, "kill")
-    deployment.monitors["first"].terminate()
-    deployment.start_monitor("second")
+    deployment.replace_leader()
     assert deployment.wait_for_problem("has ended")["state"] == "failing"
     deployment.run("failover", "--leave-data")
     assert [event["kind"] for event in deployment.history()] == ["start", "restart"]
@@ -182,8 +181,7 @@ def test_a_service_follows_its_disk_and_serves_another_only_when_told(deployment
         deployment.client().put("age", 2)
         run("rbd", "rename", disk, disk + "moved")
         run("rbd", "rename", disk + "copy", disk)
-        deployment.monitors["first"].terminate()
-        deployment.start_monitor("second")
+        deployment.replace_leader()
         deployment.wait_for_problem(f"renamed to rbd/{disk}moved")
         assert "accept-disk" in deployment.attempt("doctor").stdout
         deployment.docker(before, "pause")

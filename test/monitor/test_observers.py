@@ -126,6 +126,7 @@ def test_a_backup_that_is_never_ready_is_named_and_can_be_ended(deployment):
     )
     before = deployment.start()
     assert "not waiting" in deployment.attempt("abort").stderr
+    deployment.docker(before, "exec", "sync", "-f", "/data")  # A late write would end the race.
     deployment.docker(before, "pause")
     first = deployment.wait_for_backup()
     now = deployment.wait_for_problem(" s, and its disk is idle")

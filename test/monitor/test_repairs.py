@@ -102,9 +102,7 @@ def test_a_repair_survives_a_second_operator_a_new_leader_and_its_own_operator(d
                 assert "being repaired" in deployment.attempt(verb).stderr
             assert "--repair" in deployment.attempt("shell", "--", "true").stderr
             deployment.run("resume")
-            deployment.monitors["first"].terminate()
-            deployment.monitors["first"].wait(30)
-            deployment.start_monitor("second")
+            deployment.replace_leader()
             repair = deployment.wait("repairing")["repair"]
         finally:
             first.kill()

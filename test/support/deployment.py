@@ -141,6 +141,11 @@ class Deployment:
         self.start_monitor(env=env)
         return [self.wait("healthy", service["name"]) for service in self.config["service"]][0]
 
+    def replace_leader(self):
+        self.monitors["first"].terminate()
+        self.monitors["first"].wait(30)
+        self.start_monitor("second")
+
     def reload(self):
         self.write()
         self.monitors["first"].send_signal(signal.SIGHUP)
