@@ -88,12 +88,13 @@ std::optional<Outside> look_outside(Docker& docker, const InstanceName& name,
 void remove_and_keep_files(Docker& docker, const InstanceName& name,
                            const std::vector<std::string>& scratch) {
   const std::string path = "/containers/" + name.str();
-  if (docker.call("POST", path + "/kill", Docker::kMount, {404, 409}).status == 404) {
-    return docker.remove(name, false);
-  }
-  const auto outside = look_outside(docker, name, scratch);
+  std::optional<Outside> outside;
+  if (docker.call("POST", path + "/kill", Docker::kMount, {404, 409}).status != 404)
+    outside = look_outside(docker, name, scratch);
   const bool has_files = outside && !outside->all().empty();
   if (has_files) keep_files(docker, name, !outside->in_layer.empty());
+  // Docker keeps a record of every name that a driver has answered for.
+  docker.call("DELETE", "/volumes/" + name.str() + std::string(kOutsideSuffix), Docker::kSlow, {404});
   docker.remove(name, outside && !has_files);
 }
 
