@@ -8,6 +8,7 @@ enum class Finding {
   kAlive,  ///< It answered with an error that does not say whether it serves.
   // The misses.
   kNotServing,   ///< It said so itself.
+  kErring,       ///< An HTTP 5xx, which the wrong path could cause too.
   kSilent,       ///< It accepted the connection, and gave no answer.
   kUnreachable,  ///< There was no connection.
   kFailed,       ///< An operator's command failed, which may be the command's own fault.

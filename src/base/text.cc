@@ -70,6 +70,22 @@ std::string one_line(std::string_view text) {
   return printable(trim(line));
 }
 
+bool is_under(std::string_view path, std::string_view directory) {
+  while (directory.ends_with('/')) directory.remove_suffix(1);
+  return path.starts_with(directory) &&
+         (path.size() == directory.size() || path[directory.size()] == '/');
+}
+
+std::uint64_t stable_hash(std::string_view text) {
+  std::uint64_t hash = 0xcbf29ce484222325;
+  for (const char c : text) hash = (hash ^ static_cast<std::uint8_t>(c)) * 0x100000001b3;
+  return hash;
+}
+
+std::string stable_digest(std::string_view text) {
+  return fmt::format("{:016x}", stable_hash(text));
+}
+
 std::string size_text(std::uint64_t bytes) {
   auto amount = static_cast<double>(bytes) / 1024;
   for (const char* unit : {"KiB", "MiB", "GiB"}) {

@@ -26,6 +26,13 @@ std::string printable(std::string_view text);
 /// is printable.
 std::string one_line(std::string_view text);
 
+/// Whether `path` is `directory` or below it.
+bool is_under(std::string_view path, std::string_view directory);
+
+/// FNV-1a, which every release computes alike; and the same in hexadecimal.
+std::uint64_t stable_hash(std::string_view text);
+std::string stable_digest(std::string_view text);
+
 /// Such as "1.5 GiB".
 std::string size_text(std::uint64_t bytes);
 

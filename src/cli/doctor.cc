@@ -4,7 +4,6 @@
 
 #include "base/process.h"
 #include "cli/doctor_parts.h"
-#include "hosts/outside.h"
 #include "monitor/ec2_pool.h"
 
 namespace specreds::cli {
@@ -19,7 +18,8 @@ bool may_run_on(const ServiceConfig& service, const HostConfig& host) {
 void examine_abilities(Report& report, const Config& config, const HostConfig& host,
                        const Json& facts) {
   const std::string subject = "kernel and tools on " + host.name;
-  if (facts.is_null()) return report.warn(subject, "its volume driver is too old to tell", "upgrade it");
+  if (facts.is_null())
+    return report.warn(subject, "its volume driver is too old to tell", "upgrade it");
   bool needs_gate = false;
   for (const ServiceConfig& service : config.services) {
     if (!may_run_on(service, host)) continue;
@@ -27,9 +27,10 @@ void examine_abilities(Report& report, const Config& config, const HostConfig& h
     const std::string& address = service.route.private_address;
     const Json addresses = facts.value("addresses", Json::array());
     if (!address.empty() && std::count(addresses.begin(), addresses.end(), address) == 0) {
-      report.refuse("address of " + service.name + " on " + host.name,
-                    "the host would drop packets for " + address,
-                    fmt::format("there, and at every boot, run: ip address add {}/32 dev lo", address));
+      report.refuse(
+          "address of " + service.name + " on " + host.name,
+          "the host would drop packets for " + address,
+          fmt::format("there, and at every boot, run: ip address add {}/32 dev lo", address));
     }
   }
   report.check(subject, "there, do as it says", [&] {
@@ -76,12 +77,14 @@ void examine_volumes(Report& report, const ServiceConfig& service, const Json& i
               "set container.mount to that path; or if it is unused, list it in container.scratch");
 }
 
-Report examine_host(const Config& config, const HostConfig& host, const std::vector<HostConfig>& all) {
+Report examine_host(const Config& config, const HostConfig& host,
+                    const std::vector<HostConfig>& all) {
   Report report;
   Docker docker(host.docker, config.tls);
-  if (!report.check("engine on " + host.name,
-                    "start Docker Engine 20.10 or later there, and check [docker_tls] and the firewall",
-                    [&] { return "API " + docker.api_version(); })) {
+  if (!report.check(
+          "engine on " + host.name,
+          "start Docker Engine 20.10 or later there, and check [docker_tls] and the firewall",
+          [&] { return "API " + docker.api_version(); })) {
     return report;
   }
   Survey survey;
@@ -123,7 +126,8 @@ std::vector<HostConfig> examine_ec2(Report& report, Ec2& ec2, std::vector<HostCo
   report.check("EC2 pool", "check [ec2], the credentials, and the IAM policy in docs/ec2.md", [&] {
     const auto instances = ec2.pool_instances();
     for (const Ec2Instance& instance : instances) {
-      (instance.state == "running" ? hosts : spares).push_back(Ec2Pool::host_of(instance, ec2.config()));
+      (instance.state == "running" ? hosts : spares)
+          .push_back(Ec2Pool::host_of(instance, ec2.config()));
     }
     if (instances.empty()) fail(ENOENT, "no instance has the tag {}", ec2.config().pool_tag_key);
     return fmt::format("{} instances", instances.size());
@@ -174,9 +178,11 @@ int doctor(const std::string& config_path) {
   if (ec2) with_spares = examine_ec2(report, *ec2, hosts);
   with_spares.insert(with_spares.begin(), hosts.begin(), hosts.end());
   for (const HostConfig& host : hosts) {
-    others.push_back(std::async(std::launch::async, [&] { return examine_host(config, host, hosts); }));
+    others.push_back(
+        std::async(std::launch::async, [&] { return examine_host(config, host, hosts); }));
   }
-  for (const ServiceConfig& service : config.services) examine_plan(report, service, ec2, with_spares);
+  for (const ServiceConfig& service : config.services)
+    examine_plan(report, service, ec2, with_spares);
 
   int failures = 0;
   for (auto& one : others) failures += one.get().print();

@@ -85,11 +85,11 @@ std::string space_text(const Json& status) {
   for (const Json& one : status["services"]) {
     const auto space = Space::within(one);
     if (!space) continue;
-    rows.push_back(
-        {cell(one["name"]), size_text(space->total_bytes),
-         fmt::format("{} ({}%)", size_text(space->free_bytes),
-                     share(space->free_bytes, space->total_bytes)),
-         fmt::format("{} ({}%)", space->free_inodes, share(space->free_inodes, space->total_inodes))});
+    rows.push_back({cell(one["name"]), size_text(space->total_bytes),
+                    fmt::format("{} ({}%)", size_text(space->free_bytes),
+                                share(space->free_bytes, space->total_bytes)),
+                    fmt::format("{} ({}%)", space->free_inodes,
+                                share(space->free_inodes, space->total_inodes))});
   }
   return rows.size() > 1 ? table(rows) + "\n" : "";
 }
@@ -109,7 +109,8 @@ std::string status_text(const Json& status) {
                      cell(one["instances"]), cell(one["problems"])});
   }
   const std::string leader = status["leader"].is_null() ? "none" : cell(status["leader"]);
-  return fmt::format("{}\n{}{}{}", table(services), hosts.size() > 1 ? table(hosts) + "\n" : "", space_text(status),
+  return fmt::format("{}\n{}{}{}", table(services), hosts.size() > 1 ? table(hosts) + "\n" : "",
+                     space_text(status),
                      status.contains("sites") ? sites_text(status) : "Leader: " + leader + "\n");
 }
 
@@ -175,7 +176,7 @@ int instruct(failover::Command command, const OperatorArguments& arguments) {
   } else {
     reply = send_command(deployment.open(site)->store(), name,
                          {arguments.cut ? failover::Command::kAbortCut : command, arguments.host,
-                          arguments.leave_data});
+                          arguments.leave_data, "", arguments.force, arguments.in_place});
   }
   if (!reply.refusal.empty()) fail(EBUSY, "cannot {} {}: {}", verb, name, reply.refusal);
   if (command == failover::Command::kAbort)

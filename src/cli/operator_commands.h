@@ -21,6 +21,7 @@ struct OperatorArguments {
   bool no_wait = false;
   unsigned wait_seconds = 600;
   bool leave_data = false;
+  bool in_place = false;
   bool cut = false;
   bool follow = false;
   std::optional<unsigned> tail;

@@ -17,21 +17,20 @@ constexpr auto kRepairHeartbeat = 2s;
 
 int run_in_primary(const ServiceAccess& access, const ShellCommand& command) {
   const std::string& service = access.service().name;
-  const std::string otherwise =
-      fmt::format("to work on its disk without the application, run: specreds shell {} --repair",
-                  service);
+  const std::string otherwise = fmt::format(
+      "to work on its disk without the application, run: specreds shell {} --repair", service);
   const auto primary = access.placement().primary;
   if (!primary) fail(ESRCH, "{} has no primary; {}", service, otherwise);
   const auto docker = access.engine_of(*primary);
-  const HttpResponse created = docker->call(
-      "POST", "/containers/" + InstanceName{service, primary->serial}.str() + "/exec",
-      Docker::kSlow, {404, 409},
-      to_text({{"Cmd", command.words},
-               {"User", command.user},
-               {"Tty", command.terminal},
-               {"AttachStdin", true},
-               {"AttachStdout", true},
-               {"AttachStderr", true}}));
+  const HttpResponse created =
+      docker->call("POST", "/containers/" + InstanceName{service, primary->serial}.str() + "/exec",
+                   Docker::kSlow, {404, 409},
+                   to_text({{"Cmd", command.words},
+                            {"User", command.user},
+                            {"Tty", command.terminal},
+                            {"AttachStdin", true},
+                            {"AttachStdout", true},
+                            {"AttachStderr", true}}));
   if (!created.ok()) fail(ESRCH, "the primary of {} is not running; {}", service, otherwise);
   const std::string path =
       "/exec/" + url_encode(parse_json(created.body, "Docker's answer").value("Id", ""));
@@ -52,7 +51,8 @@ failover::Placement await_disk(const ServiceAccess& access, const std::string& t
     placement = access.placement();
     return placement.repair && placement.repair->owner == token;
   });
-  if (!granted) fail(ETIMEDOUT, "the disk is not free after {} s; see: specreds status", limit.count());
+  if (!granted)
+    fail(ETIMEDOUT, "the disk is not free after {} s; see: specreds status", limit.count());
   return placement;
 }
 
@@ -91,9 +91,10 @@ int repair(ServiceAccess& access, const ShellCommand& command, const OperatorArg
   // Whatever can fail before the service is stopped should.
   const ImageSpec disk = access.disk();
   if (const auto primary = access.placement().primary; primary && is_serving(access.status()))
-    access.engine_of(*primary)->api_version();
+    access.engine_of(*primary)->survey();
   access.order({.command = Command::kRepair, .leave_data = arguments.leave_data, .token = token});
-  fmt::print(stderr, "Stopping {}. It starts again when the command ends.\n", access.service().name);
+  fmt::print(stderr, "Stopping {}. It starts again when the command ends.\n",
+             access.service().name);
 
   std::jthread heartbeat([&](const std::stop_token& stop) {
     while (pause_unless_stopped(kRepairHeartbeat, stop)) tell(Command::kKeepRepair);
@@ -118,7 +119,14 @@ int repair(ServiceAccess& access, const ShellCommand& command, const OperatorArg
     throw;
   }
   relay->join(command.terminal, path + "/resize");
-  const HttpResponse ended = docker->call("POST", path + "/wait", Docker::kSlow, {404});
+  HttpResponse ended;
+  try {
+    ended = docker->call("POST", path + "/wait", Docker::kSlow, {404});
+  } catch (const Error& error) {
+    fail(ECONNRESET,
+         "the connection was lost, and the repair may still be going on ({}); see: specreds status",
+         error.what());
+  }
   heartbeat = {};
   const auto current = access.placement().repair;
   if (!ended.ok() || !current || current->owner != token)

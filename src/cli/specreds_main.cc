@@ -141,8 +141,9 @@ class Program {
           {Command::kResume, "End a pause"},
           {Command::kAbort, "Give up on an instance that is not ready, a move, or a repair"}}) {
       const std::string verb = name_of(kind);
-      auto* command = add_for_service(
-          verb, summary, [order = kind](const auto& arguments) { return instruct(order, arguments); });
+      auto* command = add_for_service(verb, summary, [order = kind](const auto& arguments) {
+        return instruct(order, arguments);
+      });
       if (kind == Command::kAbort) {
         command->add_flag("--cut", operator_.cut,
                           "Route clients though some may still read from the old primary");
@@ -156,11 +157,18 @@ class Program {
             command
                 ->add_flag("--to-site", operator_.to_site, "Promote the site that is its standby")
                 ->excludes(host);
-        if (verb == "failover") {
-          command
-              ->add_flag("--force", operator_.force,
-                         "Go back to a deposed site; the other must be gone for good")
-              ->needs(site);
+        auto* force = command->add_flag(
+            "--force", operator_.force,
+            kind == Command::kFailover
+                ? "Go on though the probe is in doubt. With --to-site, go back to a deposed site; "
+                  "the other must be gone for good"
+                : "Go on though the probe is in doubt, or change the image of a service that is "
+                  "down");
+        if (kind == Command::kSwitchover) {
+          force->excludes(site);
+          command->add_flag("--in-place", operator_.in_place, "Start it again on the same host")
+              ->excludes(host)
+              ->excludes(site);
         }
       }
       add_waiting(command);
@@ -173,8 +181,8 @@ class Program {
     logs->add_flag("-f,--follow", operator_.follow, "Go on, from each primary to the next");
     logs->add_option("--tail", operator_.tail, "Only this many of the primary's last lines");
 
-    auto* shell = add_for_service("shell", "Run a shell, or what follows --, in a service's container",
-                                  run_shell);
+    auto* shell = add_for_service(
+        "shell", "Run a shell, or what follows --, in a service's container", run_shell);
     shell->add_flag("--repair", operator_.repair,
                     "Stop the application, and use a container with only its disk; the service "
                     "starts again afterwards");

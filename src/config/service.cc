@@ -188,6 +188,8 @@ ServiceConfig read_service(const Section& section, Secrets secrets) {
   service.policy.name = service.name;
   read_commit(section, service);
   service.probe = read_probe(section.section("probe"), secrets, service.policy);
+  service.policy.probe = fingerprint_of(service.probe);
+  service.policy.scratch = service.container.scratch;
   service.route = read_route(section.section("route"));
   service.mask.add_secret(service.probe.password);
   const Section secret_files = section.section("container").section("env_files");

@@ -48,10 +48,9 @@ std::string Failover::on_command(Time now, const Order& order) {
 std::string Failover::request_move(const Order& order) {
   if (placement_.paused) return "the service is paused";
   if (placement_.repair || (request_ && request_->vacates())) return "it is being repaired";
-  if (order.command == Command::kSwitchover && order.host.empty() &&
-      (needs_host_ || !last_start_failure_.empty()) &&
+  if (order.command == Command::kSwitchover && order.force &&
       (!placement_.proven || !primary_failure().empty())) {
-    // No start works, so there is nothing to lose by trying the configured image.
+    // There is nothing to stop, so all that is left of it is the change of image.
     placement_.image.reset();
     quiet_until_ = {};
     return "";
@@ -65,14 +64,15 @@ std::string Failover::request_move(const Order& order) {
   }
   if (placement_.backup || request_) return "a failover is already under way" + hint;
   if (!placement_.data_outside.empty() && !order.leave_data) return data_outside_problem();
-  if (suspicion_.finding() == Finding::kBlind) {
-    return "the probe cannot run, so no other instance would be found ready: " + primary_.miss;
+  if (const std::string doubt = doubt_of_probe(order.command); !doubt.empty() && !order.force) {
+    return doubt + " (" + primary_.miss +
+           "), so its successor might never be found ready; mend the probe, or add --force";
   }
   if (order.command != Command::kFailover && !primary_failure().empty()) {
     return "the primary is failing, so it cannot be stopped cleanly";
   }
   std::string host = placement_.primary->host;
-  if (order.command != Command::kRestart) {
+  if (order.command != Command::kRestart && !order.in_place) {
     if (order.host == host) return "the primary is already on " + host;
     const auto choice = hosts_.pick(
         [&](const std::string& name) {
@@ -90,6 +90,18 @@ std::string Failover::request_move(const Order& order) {
   return "";
 }
 
+std::string Failover::doubt_of_probe(Command command) const {
+  if (suspicion_.finding() == Finding::kBlind) return "the probe cannot run";
+  if (suspicion_.is_vouched_for() && suspicion_.clients() != Clients::kIgnored)
+    return "clients reach the primary, but the probe does not";
+  const bool needs_backup = command == Command::kFailover;
+  return needs_backup && suspicion_.finding() == Finding::kAlive ? "the probe gets an error" : "";
+}
+
+bool Failover::serves_out_of_reach() const {
+  return placement_.proven && primary_failure().empty() && !hosts_.is_up(placement_.primary->host);
+}
+
 std::string Failover::request_vacancy(const Order& order) {
   if (placement_.repair || (request_ && request_->command == Command::kRepair)) {
     return "another operator is repairing it; to end that, run: specreds abort " + policy_.name;
@@ -101,8 +113,9 @@ std::string Failover::request_vacancy(const Order& order) {
     return "that is its disk already";
   }
   if (!placement_.data_outside.empty() && !order.leave_data) return data_outside_problem();
-  if (suspicion_.is_vouched_for() && !hosts_.is_up(placement_.primary->host)) {
-    return "the primary serves its clients, but its host cannot be reached to stop it";
+  if (serves_out_of_reach()) {
+    return "the primary is well, but its host's Docker or volume driver cannot be reached to stop "
+           "it";
   }
   request_ = Request{order, now_};
   operator_heard_ = now_;
@@ -139,6 +152,7 @@ void Failover::vacate_disk() {
   if (request_->command == Command::kRepair && reached(operator_heard_ + kOperatorGoneAfter)) {
     return request_.reset();
   }
+  if (!request_->stopped && serves_out_of_reach()) return request_.reset();
   if (placement_.primary) {
     const bool can_stop =
         hosts_.is_up(placement_.primary->host) && !primary_.ended && primary_.start_error.empty();
@@ -172,8 +186,9 @@ void Failover::tend_repair() {
     return end_repair("its command has ended");
   }
   if (!reached(operator_heard_ + kOperatorGoneAfter)) return;
-  if (repair_.ended || repair_.disk_idle >= kRepairIdleAfter ||
-      !hosts_.is_up(placement_.repair->instance.host)) {
+  // On a host that cannot be asked, it may be in the middle of its work.
+  if (hosts_.is_up(placement_.repair->instance.host) &&
+      (repair_.ended || repair_.disk_idle >= kRepairIdleAfter)) {
     end_repair("its operator was gone, and nothing used the disk");
   }
 }

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <set>
 
+#include "base/text.h"
 #include "failover/failover.h"
 
 namespace specreds::failover {
@@ -26,12 +27,19 @@ bool contains(const std::vector<std::string>& hosts, const std::string& host) {
 }  // namespace
 
 void Failover::decide() {
+  suspicion_.trust_probe(placement_.working_probe == policy_.probe, probe_changed_);
+  // A primary that has ended cannot be examined again.
+  std::erase_if(placement_.data_outside, [&](const std::string& path) {
+    return std::any_of(policy_.scratch.begin(), policy_.scratch.end(),
+                       [&](const std::string& scratch) { return is_under(path, scratch); });
+  });
   if (placement_.primary && !hosts_.is_up(placement_.primary->host)) {
     primary_.stalled = primary_.ended = false;  // Old news. The probes still speak.
     primary_.waiting_since.reset();
   }
   if (primary_failure().empty()) {
     failing_since_.reset();
+    if (placement_.proven && !placement_.backup) last_start_failure_.clear();
     // An alarm that ended in a dirty abort turns out false only now.
     if (placement_.proven && std::exchange(dirty_aborts_, 0) > 0 && !placement_.backup)
       false_alarms_.hit(now_);

@@ -49,10 +49,10 @@ Failover::Failover(Policy policy, Placement placement, const Hosts& hosts, Time 
   stage_ = Stage::kAbort;
 }
 
-void Failover::on_reload(Time now, Policy policy, bool probe_changed) {
+void Failover::on_reload(Time now, Policy policy) {
   now_ = now;
+  if (policy.probe != policy_.probe) probe_changed_ = now_;
   policy_ = std::move(policy);
-  if (probe_changed) suspicion_.distrust_probe(now_);
   primary_.examined.reset();  // Other paths may count as scratch.
   exposure_changed_ = {};     // The route may be another, so it is checked at once.
 }
@@ -117,6 +117,7 @@ void Failover::on_probe(const Result& result) {
       result.action.issued + (starting ? std::min(kStartingProbeInterval, policy_.probe_interval)
                                        : policy_.probe_interval);
   const Finding finding = result.ok ? Finding::kReady : result.finding;
+  if (result.ok && result.action.issued > probe_changed_) placement_.working_probe = policy_.probe;
   health->miss.clear();
   if (!result.ok) {
     health->miss = result.message.empty() ? "no answer" : result.message;
@@ -181,7 +182,6 @@ void Failover::on_collapsed(bool promoted) {
   placement_.proven = !primary_.collapsed_early;
   placement_.has_served = true;
   if (placement_.proven) placement_.lineage = placement_.primary->generation;
-  if (primary_.last_answer) suspicion_.on_probe(now_, *primary_.last_answer, Finding::kReady);
   proven_at_ = disk_asked_;
   episode_->kind = "failover";
   dirty_aborts_ = failed_parents_ = 0;
@@ -246,9 +246,7 @@ void Failover::on_route(const Result& result) {
     return;
   }
   exposure_changed_ = now_;
-  // With a complaint, some of the route may still lead elsewhere.
-  if (result.action.verb != Verb::kRelease && result.message.empty())
-    placement_.maybe_routed.clear();
+  if (result.action.verb != Verb::kRelease && !result.partial) placement_.maybe_routed.clear();
   if (result.action.verb == Verb::kCut) {
     exposure_ = Exposure::kCut;
   } else if (result.action.verb == Verb::kRelease) {

@@ -39,7 +39,7 @@ class Failover {
   void on_report(Time now, const HostReport& report);
   /// Returns why not, or "" if accepted.
   std::string on_command(Time now, const Order& order);
-  void on_reload(Time now, Policy policy, bool probe_changed);
+  void on_reload(Time now, Policy policy);
   /// `term` counts the changes of site. Serials grow across them.
   void on_duty(Duty duty, std::uint64_t term);
 
@@ -118,6 +118,9 @@ class Failover {
 
   // commands.cc
   std::string request_move(const Order& order);
+  /// Why the next instance might never be found ready, or "".
+  [[nodiscard]] std::string doubt_of_probe(Command command) const;
+  [[nodiscard]] bool serves_out_of_reach() const;
   std::string request_vacancy(const Order& order);
   std::string abort_wait();
   void vacate_disk();
@@ -194,6 +197,7 @@ class Failover {
 
   Health primary_;
   Health backup_;
+  Time probe_changed_;
   Health repair_;
   Time operator_heard_;  // During a repair.
   Suspicion suspicion_;  // Of a proven primary.

@@ -61,7 +61,8 @@ std::string probe_problem(const Suspicion& suspicion, const std::string& words) 
   if (!suspicion.is_vouched_for()) return "";
   if (suspicion.clients() == Clients::kUnasked) {
     return "it is left alone while the route cannot be asked about its clients, though it misses "
-           "the probe: " + words;
+           "the probe: " +
+           words;
   }
   return fmt::format(
       "clients {}, so it is left alone, though it misses the probe: {}",
@@ -83,15 +84,15 @@ std::string Failover::how_it_ended(const Health& health) {
 std::string Failover::data_outside_problem() const {
   return fmt::format(
       "it keeps data outside its disk, in {}, so it is neither moved nor restarted; correct "
-      "container.mount, or list the path in container.scratch",
-      some_of(placement_.data_outside));
+      "container.mount, or list the path in container.scratch; to go on without it: specreds "
+      "failover {} --leave-data",
+      some_of(placement_.data_outside), policy_.name);
 }
 
 bool Failover::is_degraded() const {
   return !ceph_problem_.empty() || (space_ && (space_->read_only || is_full(*space_))) ||
          (primary_.replication && primary_.replication->state == "waiting") ||
-         suspicion_.finding() == Finding::kAlive ||
-         (suspicion_.is_vouched_for() && (suspicion_.clients() == Clients::kIgnored || suspicion_.clients() == Clients::kUnasked));
+         suspicion_.finding() == Finding::kAlive || suspicion_.leaves_doubt();
 }
 
 std::string Failover::state() const {
@@ -198,8 +199,7 @@ Status Failover::status() const {
   // All that would follow is its consequence.
   if (ceph_problem_.empty() || status.state != "degraded") {
     if (!request_) problems.push_back(primary_failure());
-    if (status.state != "healthy" && status.state != "degraded")
-      problems.push_back(last_start_failure_);
+    problems.push_back(last_start_failure_);
     problems.push_back(probe_problem(suspicion_, primary_.miss));
     list_waits(problems);
     list_risks(problems);

@@ -11,7 +11,6 @@ constexpr Duration kIgnoredFor{5000};
 }  // namespace
 
 void Suspicion::on_probe(Time now, Time asked, Finding finding) {
-  if (finding == Finding::kReady && asked > probe_changed_) probe_has_worked_ = true;
   if (!is_missing() || finding <= Finding::kAlive) {
     missing_since_ = now;
     opinion_.reset();
@@ -24,9 +23,11 @@ void Suspicion::on_probe(Time now, Time asked, Finding finding) {
 
 void Suspicion::on_opinion(Time asked, const Opinion& opinion) {
   if (!is_missing() || asked < missing_since_) return;
+  cut_off_again_ = clients() == Clients::kCutOff && opinion.clients == Clients::kCutOff;
   opinion_ = opinion;
   opinion_asked_ = asked;
-  if (opinion.clients != Clients::kIgnored) ignoring_since_.reset();
+  // Not for kIdle: clients that give up and try again leave gaps.
+  if (opinion.clients == Clients::kServed) ignoring_since_.reset();
   if (opinion.clients == Clients::kIgnored && !ignoring_since_) ignoring_since_ = asked;
   if (opinion.clients == Clients::kServed) has_served_ = true;
   if (opinion.clients == Clients::kCutOff || has_ignored_clients()) has_served_ = false;
@@ -34,7 +35,7 @@ void Suspicion::on_opinion(Time asked, const Opinion& opinion) {
 }
 
 bool Suspicion::has_ignored_clients() const {
-  return ignoring_since_ && opinion_asked_ >= *ignoring_since_ + kIgnoredFor;
+  return clients() == Clients::kIgnored && opinion_asked_ >= *ignoring_since_ + kIgnoredFor;
 }
 
 bool Suspicion::route_objects() const {
@@ -42,7 +43,16 @@ bool Suspicion::route_objects() const {
   if (clients() == Clients::kUnasked) return true;
   if (finding_ == Finding::kUnreachable || finding_ == Finding::kBlind) return true;
   // The replies of a server that says that it is not serving are errors too.
-  return has_served_ && (finding_ != Finding::kNotServing || !probe_has_worked_);
+  return has_served_ && !says_so_itself();
+}
+
+bool Suspicion::says_so_itself() const {
+  return finding_ == Finding::kNotServing || (finding_ == Finding::kErring && probe_has_worked_);
+}
+
+bool Suspicion::leaves_doubt() const {
+  return vouched_for_ && (clients() == Clients::kIgnored || clients() == Clients::kUnasked ||
+                          finding_ == Finding::kFailed || finding_ == Finding::kErring);
 }
 
 bool Suspicion::has_failed(bool host_is_up) const {
@@ -63,10 +73,12 @@ bool Suspicion::allows_promotion(Time sealed, Time backup_ready) const {
 
 bool Suspicion::allows_final(bool host_is_up) const {
   if (!opinion_ || route_objects()) return false;
-  if (clients() == Clients::kCutOff || (clients() == Clients::kUnknown && !host_is_up)) return true;
+  if (clients() == Clients::kCutOff) return cut_off_again_;  // Once may be one lost packet.
+  if (clients() == Clients::kUnknown && !host_is_up) return true;
+  if (says_so_itself()) return true;
   if (!probe_has_worked_) return false;
   if (finding_ == Finding::kFailed) return has_ignored_clients();
-  return finding_ == Finding::kSilent || finding_ == Finding::kNotServing;
+  return finding_ == Finding::kSilent;
 }
 
 }  // namespace specreds::failover

@@ -13,10 +13,10 @@ class Suspicion {
  public:
   void on_probe(Time now, Time asked, Finding finding);
   void on_opinion(Time asked, const Opinion& opinion);
-  /// The probe is another now, and has yet to show that it works.
-  void distrust_probe(Time now) {
-    probe_has_worked_ = false;
-    probe_changed_ = now;
+  /// Whether the probe, as it is now configured, has ever found an instance ready. That is no
+  /// credit to a finding from before it was `configured`.
+  void trust_probe(bool has_worked, Time configured) {
+    probe_has_worked_ = has_worked && probed_ > configured;
   }
 
   [[nodiscard]] Finding finding() const { return finding_; }
@@ -25,6 +25,8 @@ class Suspicion {
   [[nodiscard]] bool is_missing() const { return finding_ > Finding::kAlive; }
   /// It is missing, but others have found it well.
   [[nodiscard]] bool is_vouched_for() const { return vouched_for_; }
+  /// It is vouched for, but what its clients get may be errors, or nothing.
+  [[nodiscard]] bool leaves_doubt() const;
   [[nodiscard]] bool has_failed(bool host_is_up) const;
   /// Whether a backup that is ready may win. The fence of `sealed` keeps the primary out of Ceph
   /// for a moment, so one that has clients is given time to return.
@@ -35,16 +37,17 @@ class Suspicion {
  private:
   /// The route contradicts the probe.
   [[nodiscard]] bool route_objects() const;
+  [[nodiscard]] bool says_so_itself() const;
   [[nodiscard]] bool has_ignored_clients() const;
 
   Finding finding_ = Finding::kReady;
   bool probe_has_worked_ = false;
-  Time probe_changed_;
   Time probed_;
   // The rest is about the present run of misses.
   Time missing_since_;
   std::optional<Opinion> opinion_;
   Time opinion_asked_;
+  bool cut_off_again_ = false;
   bool has_served_ = false;
   std::optional<Time> ignoring_since_;
   bool vouched_for_ = false;

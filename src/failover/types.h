@@ -29,7 +29,9 @@ struct Policy {
   std::uint16_t port = 0;        ///< On the host, for new instances.
   std::uint16_t probe_port = 0;  ///< Likewise, if probes have one of their own.
   std::uint16_t container_port = 0;
-  std::string name;  ///< The service's, for the commands that the status suggests.
+  std::string name;   ///< The service's, for the commands that the status suggests.
+  std::string probe;  ///< Its fingerprint.
+  std::vector<std::string> scratch;
 };
 
 /// One container with its volume. A serial is never used twice.
@@ -70,6 +72,8 @@ struct Placement {
   std::string disk_id;
   /// What the last primary ran. Every instance runs the same, until a switchover.
   std::optional<ContainerImage> image;
+  /// The fingerprint of the last probe that found an instance ready.
+  std::optional<std::string> working_probe;
   /// Directories off the disk in which the primary keeps data that a move would leave behind.
   std::vector<std::string> data_outside;
   std::optional<Repair> repair;  ///< There is no primary and no backup meanwhile.
@@ -172,6 +176,7 @@ struct Result {
   DiskView disk;
   std::uint64_t generation = 0;  ///< The one that kSuper made.
   bool promoted = false;
+  bool partial = false;  ///< Some of the route may still lead to an earlier primary's host.
   Finding finding = Finding::kSilent;  ///< Of a probe that is not ok. It is ok if it is kReady.
   Opinion opinion;
   Examination examination;
@@ -222,6 +227,8 @@ struct Order {
   std::string host;         ///< Where to move to; may be empty.
   bool leave_data = false;  ///< Move despite Placement::data_outside.
   std::string token;        ///< The owner of a repair, or the id of the image to accept.
+  bool force = false;       ///< Move though the next instance may never be found ready.
+  bool in_place = false;    ///< Switch over to the primary's own host.
 };
 
 /// What is known of the hosts right now. Asking does no I/O.

@@ -24,13 +24,6 @@ constexpr int kLastLines = 200;
 constexpr std::size_t kMaxLineBytes = 8192;
 constexpr std::size_t kMaxHeaderBytes = 65536;
 
-/// FNV-1a: every release must get the same result.
-std::uint64_t stable_hash(std::string_view text) {
-  std::uint64_t hash = 0xcbf29ce484222325;
-  for (const char c : text) hash = (hash ^ static_cast<std::uint8_t>(c)) * 0x100000001b3;
-  return hash;
-}
-
 Json body_of(const HttpResponse& response) {
   return parse_json(response.body, "Docker's answer");
 }
@@ -295,7 +288,7 @@ std::optional<ContainerImage> Docker::find_image(const std::string& image) {
                                     list("/Config/Entrypoint"), list("/Config/Cmd")});
   const Json digests = list("/RepoDigests");
   return ContainerImage{found.value("Id", ""), digests.empty() ? "" : digests[0].get<std::string>(),
-                        fmt::format("{:016x}", stable_hash(to_text(content)))};
+                        stable_digest(to_text(content))};
 }
 
 void Docker::pull(const std::string& image) {

@@ -41,12 +41,6 @@ void keep_files(Docker& docker, const InstanceName& name, bool with_layer) {
 
 }  // namespace
 
-bool is_under(std::string_view path, std::string_view directory) {
-  while (directory.ends_with('/')) directory.remove_suffix(1);
-  return path.starts_with(directory) &&
-         (path.size() == directory.size() || path[directory.size()] == '/');
-}
-
 std::vector<std::string> Outside::all() const {
   std::vector<std::string> paths = in_volumes;
   paths.insert(paths.end(), in_layer.begin(), in_layer.end());
@@ -94,7 +88,8 @@ void remove_and_keep_files(Docker& docker, const InstanceName& name,
   const bool has_files = outside && !outside->all().empty();
   if (has_files) keep_files(docker, name, !outside->in_layer.empty());
   // Docker keeps a record of every name that a driver has answered for.
-  docker.call("DELETE", "/volumes/" + name.str() + std::string(kOutsideSuffix), Docker::kSlow, {404});
+  docker.call("DELETE", "/volumes/" + name.str() + std::string(kOutsideSuffix), Docker::kSlow,
+              {404});
   docker.remove(name, outside && !has_files);
 }
 

@@ -27,7 +27,4 @@ std::optional<Outside> look_outside(Docker& docker, const InstanceName& name,
 void remove_and_keep_files(Docker& docker, const InstanceName& name,
                            const std::vector<std::string>& scratch);
 
-/// Whether `path` is `directory` or below it.
-bool is_under(std::string_view path, std::string_view directory);
-
 }  // namespace specreds

@@ -46,7 +46,9 @@ CommandReply send_command(Store& store, const std::string& service, const failov
                                                 {"service", service},
                                                 {"host", order.host},
                                                 {"leave_data", order.leave_data},
-                                                {"token", order.token}})}});
+                                                {"token", order.token},
+                                                {"force", order.force},
+                                                {"in_place", order.in_place}})}});
   Store::Entries found;
   const bool answered = wait_until(kReplyLimit, [&] {
     found = store.read(Table::kCommands, reply_key);
@@ -89,8 +91,12 @@ void CommandReader::handle(const Store::Entries& entries) {
         fail(ESTALE, "the leader has changed; try again");
       const std::string verb = command.at("verb");
       const std::string service = command.at("service");
-      const failover::Order order{parse_verb(verb), command.at("host"),
-                                  command.value("leave_data", false), command.value("token", "")};
+      const failover::Order order{parse_verb(verb),
+                                  command.at("host"),
+                                  command.value("leave_data", false),
+                                  command.value("token", ""),
+                                  command.value("force", false),
+                                  command.value("in_place", false)};
       reply = handler_(service, order);
       if (order.command != failover::Command::kKeepRepair) {
         log::info(service, "{} was asked for{}", verb,

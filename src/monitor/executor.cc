@@ -65,10 +65,10 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
             {{service_.name, records::encode({service_.disk.str(), *action.placement})}});
         break;
       case Verb::kCut:
-        result.message = route_->cut(endpoint);
-        break;
       case Verb::kRoute:
-        result.message = route_->point(endpoint);
+        result.message =
+            action.verb == Verb::kCut ? route_->cut(endpoint) : route_->point(endpoint);
+        result.partial = route_->is_partial();
         break;
       case Verb::kStart:
       case Verb::kStop:

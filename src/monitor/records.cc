@@ -55,6 +55,7 @@ std::string encode(const Service& service) {
   if (!placement.disk_id.empty()) json["disk_id"] = placement.disk_id;
   if (const auto& image = placement.image)
     json["image"] = {{"id", image->id}, {"digest", image->digest}, {"content", image->content}};
+  if (placement.working_probe) json["working_probe"] = *placement.working_probe;
   if (!placement.data_outside.empty()) json["data_outside"] = placement.data_outside;
   if (const auto& repair = placement.repair)
     json["repair"] = {{"instance", to_json(repair->instance)}, {"owner", repair->owner}};
@@ -78,6 +79,7 @@ Service decode_service(const std::string& text, const std::string& name) {
     placement.disk_id = json.value("disk_id", "");
     if (const Json image = json.value("image", Json()); !image.is_null())
       placement.image = {image.at("id"), image.at("digest"), image.at("content")};
+    if (json.contains("working_probe")) placement.working_probe = json.value("working_probe", "");
     placement.data_outside = json.value("data_outside", std::vector<std::string>());
     if (const Json repair = json.value("repair", Json()); !repair.is_null()) {
       placement.repair = {to_instance(repair.at("instance")).value_or(Instance()),

@@ -49,9 +49,8 @@ ServiceRunner::~ServiceRunner() {
 }
 
 void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
-  const bool probe_changed = executor->service().probe != service().probe;
   executor_ = std::move(executor);
-  machine_.on_reload(Clock::now(), executor_->policy(), probe_changed);
+  machine_.on_reload(Clock::now(), executor_->policy());
 }
 
 void ServiceRunner::stand(const site::Standing& standing) {

@@ -3,7 +3,10 @@
 #include <poll.h>
 #include <sys/socket.h>
 
+#include <fmt/format.h>
+
 #include "base/error.h"
+#include "base/text.h"
 #include "net/endpoint_command.h"
 #include "net/http.h"
 
@@ -19,7 +22,7 @@ Verdict probe_http(const ProbeConfig& config, const Endpoint& endpoint) {
                  .connect_timeout = config.connect_timeout})
           .status;
   if (status < 400) return {};
-  return {status >= 500 ? Finding::kNotServing : Finding::kReady,
+  return {status >= 500 ? Finding::kErring : Finding::kReady,
           fmt::format("HTTP status {}", status)};
 }
 
@@ -34,6 +37,13 @@ Verdict probe_command(const ProbeConfig& config, const Endpoint& endpoint) {
 }
 
 }  // namespace
+
+std::string fingerprint_of(const ProbeConfig& config) {
+  return stable_digest(fmt::format("{} {} {} {} {} {} {} {}", static_cast<int>(config.kind),
+                                   config.timeout.count(), config.connect_timeout.count(),
+                                   config.user, config.database, config.query, config.path,
+                                   fmt::join(config.command, "\n")));
+}
 
 Finding finding_of(int error) {
   switch (error) {

@@ -23,8 +23,6 @@ struct ProbeConfig {
   std::string query = "SELECT 1";
   std::string path = "/";
   std::vector<std::string> command;
-
-  bool operator==(const ProbeConfig&) const = default;
 };
 
 struct Verdict {
@@ -38,6 +36,9 @@ struct Verdict {
 /// better after a failover. So any answer shows life, unless it says that the server is not
 /// serving. Only the errors that a server gives once it has recovered show that it is ready.
 Verdict probe(const ProbeConfig& config, const Endpoint& endpoint);
+
+/// Differs between probes that could find different things. It does not cover the password.
+std::string fingerprint_of(const ProbeConfig& config);
 
 /// What the errno of a failed connection or exchange says about the server.
 Finding finding_of(int error);

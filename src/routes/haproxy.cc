@@ -176,6 +176,7 @@ class HaproxyRoute : public Route {
   std::string cut(const Endpoint& primary) override {
     if (std::exchange(cutting_for_, primary.serial) != primary.serial)
       cutting_since_ = Clock::now();
+    partial_ = false;
     const bool out_of_patience =
         config_.give_up_after && Clock::now() >= cutting_since_ + *config_.give_up_after;
     std::vector<std::string> complaints(config_.sockets.size());
@@ -184,6 +185,7 @@ class HaproxyRoute : public Route {
          })) {
       // One that is not running has no sessions, and starts with its server disabled.
       if (error.code() == ECONNREFUSED) continue;
+      partial_ = true;
       if (!out_of_patience) throw Error(error);
       return error.what();
     }
@@ -195,9 +197,12 @@ class HaproxyRoute : public Route {
     const auto errors = on_each(kCommandTimeout, [&](Api& api, std::size_t i) {
       complaints[i] = point_one(api, {primary.address, primary.port}, observing_);
     });
+    partial_ = !errors.empty();
     if (errors.size() == config_.sockets.size()) throw Error(errors.front());
     return errors.empty() ? first_of(complaints) : errors.front().what();
   }
+
+  [[nodiscard]] bool is_partial() const override { return partial_; }
 
   Clients observe(const Endpoint& primary) override {
     if (observing_.exchange(true)) return Clients::kUnknown;
@@ -282,6 +287,7 @@ class HaproxyRoute : public Route {
 
   RouteConfig config_;
   LeaseCheck lease_;
+  bool partial_ = false;
   std::uint64_t cutting_for_ = 0;
   Clock::time_point cutting_since_;
   std::atomic<bool> observing_ = false;  ///< Whoever sets it has observers_.

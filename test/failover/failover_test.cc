@@ -136,6 +136,7 @@ TEST(Format, ServiceVersion1) {
   EXPECT_EQ(records::decode_service(records::encode({"rbd/db", gated}), "db").placement, gated);
   Placement pinned = placement;
   pinned.primary->container_port = 5432;
+  pinned.working_probe = "f00d";
   pinned.disk_id = "10ab";
   pinned.image = {"sha256:1", "db@sha256:2", "3"};
   pinned.data_outside = {"/var/lib/db"};

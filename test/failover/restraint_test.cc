@@ -52,11 +52,90 @@ TEST_F(Script, AWriterIsNotDeposedOnTheWordOfACommandAlone) {
 }
 
 TEST_F(Script, AProbeThatHasNeverWorkedDeposesNobody) {
-  machine.on_reload(now, {}, true);
+  machine.on_reload(now, {.probe = "another"});
   answering = {};
-  finding = Finding::kNotServing;
+  finding = Finding::kErring;
   primary_writes = true;
   EXPECT_EQ(run_for(10min).find("final"), std::string::npos);
+  opinion = {Clients::kServed, true};
+  run_for(5s);
+  EXPECT_EQ(machine.status().state, "degraded") << "those replies may be errors";
+  finding = Finding::kNotServing;
+  EXPECT_NE(run_for(20s).find("final"), std::string::npos)
+      << "no setting makes a database say that";
+}
+
+TEST_F(Script, AMendedProbeIsNoCreditToWhatTheBrokenOneFound) {
+  machine.on_reload(now, {.probe = "broken"});
+  answering = {};
+  finding = Finding::kErring;
+  primary_writes = true;
+  run_for(20s);
+  machine.on_reload(now, {});
+  answering = {"a"};
+  EXPECT_EQ(run_for(5s), "");
+}
+
+TEST_F(Script, ANewLeaderTrustsTheProbeThatWorkedForTheLastOne) {
+  take_over();
+  answering = {"b"};
+  finding = Finding::kErring;
+  opinion = {Clients::kServed, true};
+  EXPECT_EQ(run_for(2s), "cut a, super b, start b, promote b, cut b, release b, route b, remove a");
+}
+
+TEST_F(Script, ClientsThatGiveUpAndTryAgainCountAsIgnored) {
+  answering = {"b"};
+  opinion = {Clients::kServed, true};
+  EXPECT_EQ(run_for(5s), "");
+  for (int turn = 0; turn < 4; ++turn) {
+    opinion.clients = Clients::kIgnored;
+    run_for(1s);
+    opinion.clients = Clients::kIdle;
+    run_for(2s);
+  }
+  EXPECT_EQ(machine.status().primary, "b");
+}
+
+TEST_F(Script, NoCommandTakesAServingPrimaryDownOnABrokenProbeUnlessForced) {
+  answering = {};
+  finding = Finding::kFailed;
+  opinion = {Clients::kServed, true};
+  run_for(5s);
+  for (const Command command : {Command::kSwitchover, Command::kFailover, Command::kRestart}) {
+    EXPECT_NE(machine.on_command(now, {command}).find("--force"), std::string::npos);
+  }
+  EXPECT_EQ(machine.on_command(now, {.command = Command::kFailover, .force = true}), "");
+}
+
+TEST_F(Script, APrimaryThatCannotBeStoppedIsNotDroppedForARepair) {
+  const Order repair{.command = Command::kRepair, .token = "mine"};
+  EXPECT_EQ(machine.on_command(now, repair), "");
+  down = {"a"};
+  EXPECT_EQ(run_for(1min), "");
+  EXPECT_NE(machine.on_command(now, repair), "");
+  EXPECT_EQ(machine.status().state, "healthy");
+}
+
+TEST_F(Script, ScratchFreesAPrimaryThatHasEnded) {
+  examination = {.outside = {"/var/lib/db/x"}, .is_data = true};
+  run_for(10s);
+  answering = {};
+  machine.on_report(now, {"a", now, {{1, {false, true}}}});
+  EXPECT_EQ(run_for(1min), "");
+  machine.on_reload(now, {.scratch = {"/var/lib/db"}});
+  EXPECT_EQ(run_for(1s), "super b, start b");
+}
+
+TEST_F(Script, AServiceWithOneHostSwitchesOverInPlace) {
+  hosts = {"a"};
+  EXPECT_NE(machine.on_command(now, {Command::kSwitchover}), "");
+  EXPECT_EQ(machine.on_command(now, {.command = Command::kSwitchover, .in_place = true}), "");
+  disk.has_parent = false;
+  EXPECT_EQ(run_for(100ms), "stop a");
+  machine.on_report(now, {"a", now});
+  disk.has_parent = true;
+  EXPECT_EQ(run_for(1s), "remove a, start a, cut a, route a");
 }
 
 TEST_F(Script, WhileCephStallsThereIsOneLineAndNoSpeculation) {
@@ -134,6 +213,9 @@ TEST_F(Script, ARepairOutlastsItsOperatorWhileItUsesTheDisk) {
   machine.on_report(now, {"a", now, {{2, {.running = true, .mapped = true, .disk_idle = 1s}}}});
   EXPECT_EQ(run_for(1min), "");
   machine.on_report(now, {"a", now, {{2, {.running = true, .mapped = true, .disk_idle = 1min}}}});
+  down = {"a"};
+  EXPECT_EQ(run_for(1min), "") << "that report may be old";
+  down = {};
   EXPECT_EQ(run_for(1s), "remove a, start a, cut a, route a");
 }
 

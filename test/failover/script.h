@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <set>
 
 #include <fmt/core.h>
@@ -66,13 +67,20 @@ class Script : public testing::Test, private Hosts {
     return result;
   }
 
+  /// Puts a new leader's machine in the place of this one.
+  void take_over() {
+    const Placement saved = machine.placement();
+    std::destroy_at(&machine);
+    std::construct_at(&machine, Policy(), saved, static_cast<const Hosts&>(*this), now);
+  }
+
   [[nodiscard]] bool says(const char* words) const {
     const auto problems = machine.status().problems;
     return std::any_of(problems.begin(), problems.end(),
                        [&](const auto& one) { return one.find(words) != std::string::npos; });
   }
 
-  [[nodiscard]] bool is_up(const std::string& /*host*/) const override { return true; }
+  [[nodiscard]] bool is_up(const std::string& host) const override { return !down.contains(host); }
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable,
       const std::optional<ContainerImage>& /*image*/) const override {
@@ -85,6 +93,7 @@ class Script : public testing::Test, private Hosts {
   Time now = Time() + 1h;
   std::set<std::string> answering{"a"};
   std::vector<const char*> hosts{"a", "b"};
+  std::set<std::string> down;
   std::set<std::string> cannot_start;
   bool primary_writes = false;
   bool seals_hang = false;

@@ -88,3 +88,20 @@ def test_a_command_is_retried_and_the_promotion_stands(deployment):
     assert deployment.wait("healthy")["serial"] == waiting["serial"]
     where = f"{waiting['serial']} {ADDRESS[waiting['primary']]}:{service['container']['host_port']} $(not run); *"
     assert calls.read_text().splitlines()[-2:] == [f"cut {where}", f"route {where}"]
+
+
+def test_a_leftover_backup_server_is_named_and_holds_no_failover_up(deployment):
+    haproxy = deployment.haproxy
+    haproxy.stop()
+    line = " server primary 127.0.0.1:1 disabled\n"
+    haproxy.config.write_text(
+        haproxy.config.read_text().replace(line, f"{line} server sorry 127.0.0.1:2 backup\n")
+    )
+    haproxy.start()
+    del deployment.config["host"][2:]
+    deployment.add_service()
+    status = deployment.start()
+    deployment.wait_for_problem("remove the line 'server sorry")
+    for _ in range(2):
+        deployment.docker(status, "pause")
+        status = deployment.wait("healthy", after=status["serial"])

@@ -23,8 +23,6 @@ constexpr Duration kTimeout = 1500ms;
 constexpr Duration kLeaseUsable = 1s;
 constexpr Duration kLeaseLength = 2s;
 
-const Policy kPolicy{500ms, 3s, 4s, 2, 1};
-
 /// One term of one monitor. An earlier one may still be running.
 struct Leader : Hosts {
   std::unique_ptr<Failover> machine;
@@ -39,7 +37,8 @@ struct Leader : Hosts {
     return !up.contains(host) || up.at(host);
   }
   [[nodiscard]] std::optional<Choice> pick(
-      const std::function<bool(const std::string&)>& acceptable, const std::optional<ContainerImage>& /*image*/) const override {
+      const std::function<bool(const std::string&)>& acceptable,
+      const std::optional<ContainerImage>& /*image*/) const override {
     for (const auto& [name, answers] : up) {
       if (answers && acceptable(name)) return Choice{name, name};
     }
@@ -50,7 +49,11 @@ struct Leader : Hosts {
 class Schedule {
  public:
   Schedule(std::uint64_t seed, Sabotage sabotage, bool trace, Counters& counters)
-      : random_(seed), sabotage_(sabotage), trace_(trace), counters_(counters), world_(sabotage, counters) {
+      : random_(seed),
+        sabotage_(sabotage),
+        trace_(trace),
+        counters_(counters),
+        world_(sabotage, counters) {
     world_.now = kStart;
     for (std::uint64_t n = 2 + below(2); n > 0; --n) world_.hosts[fmt::format("h{}", n)];
     if (world_.hosts.size() == 3 && chance(30))
@@ -129,8 +132,7 @@ class Schedule {
     if (!leaders_.empty()) leaders_.back()->fenced = true;
     Leader& leader = *leaders_.emplace_back(std::make_unique<Leader>());
     note("leader {} begins", leaders_.size());
-    leader.machine =
-        std::make_unique<Failover>(kPolicy, world_.saved, leader, world_.now);
+    leader.machine = std::make_unique<Failover>(policy_, world_.saved, leader, world_.now);
     for (const auto& host : world_.hosts) survey(leader, host.first);
     advance(leader);
   }
@@ -214,7 +216,8 @@ class Schedule {
     }
     if (lost) return;
     const bool silent = !action.instance.host.empty() && !result.ok &&
-                        result.finding != Finding::kBlind && !world_.hosts[action.instance.host].answers();
+                        result.finding != Finding::kBlind &&
+                        !world_.hosts[action.instance.host].answers();
     deliver(leader, world_.now + (silent ? kTimeout : latency()),
             [this, &leader, result = std::move(result)] {
               leader.machine->on_result(world_.now, result);
@@ -322,6 +325,11 @@ class Schedule {
     });
   }
 
+  void reload_probe(const char* probe) {
+    policy_.probe = probe;
+    for (const auto& leader : leaders_) leader->machine->on_reload(world_.now, policy_);
+  }
+
   void mislead_probes(std::uint64_t kind, Duration length) {
     Host& host = world_.hosts.at(world_.saved.primary->host);
     // Without the route's word, a fault on one host alone looks just like a failure.
@@ -329,16 +337,18 @@ class Schedule {
     if (kind == 1 && world_.route_observes) {
       host.reaches_monitors = false;
     } else {
-      world_.probe_fault = std::array{Finding::kUnreachable, Finding::kUnreachable, Finding::kAlive,
-                                      Finding::kBlind, Finding::kFailed, Finding::kNotServing}[kind - 1];
+      world_.probe_fault =
+          std::array{Finding::kUnreachable, Finding::kUnreachable, Finding::kAlive,
+                     Finding::kBlind,       Finding::kFailed,      Finding::kErring}[kind - 1];
       world_.probe_fault_host = one_host ? world_.saved.primary->host : "";
-      if (world_.probe_fault == Finding::kNotServing)  // A wrong path, after a reload.
-        leaders_.back()->machine->on_reload(world_.now, kPolicy, true);
+      if (world_.probe_fault == Finding::kErring)  // A wrong path, after a reload.
+        reload_probe("wrong");
     }
     if (chance(30)) at(world_.now + up_to(length), [this] { depose_leader(chance(50)); });
     at(world_.now + length, [this, &host] {
       host.reaches_monitors = true;
       world_.probe_fault.reset();
+      reload_probe("");
     });
   }
 
@@ -383,9 +393,11 @@ class Schedule {
     // These last until an operator deals with them.
     if (kind == 12) world_.starts_fail = true;
     if (kind == 13) world_.cut_hangs = true;
-    if (kind == 14 && std::all_of(world_.hosts.begin(), world_.hosts.end(), [](const auto& one) {
-          return one.second.can_start && !one.second.starts_hang;
-        }) && world_.hosts.size() == 3) {
+    if (kind == 14 &&
+        std::all_of(
+            world_.hosts.begin(), world_.hosts.end(),
+            [](const auto& one) { return one.second.can_start && !one.second.starts_hang; }) &&
+        world_.hosts.size() == 3) {
       victim.starts_hang = true;
     }
     if (kind == 15) begin_repair();
@@ -408,6 +420,7 @@ class Schedule {
   World world_;
   std::multimap<Time, std::function<void()>> events_;
   std::vector<std::unique_ptr<Leader>> leaders_;
+  Policy policy_{500ms, 3s, 4s, 2, 1};
   Time calm_at_;
   Time explained_at_ = kStart;
   int loss_percent_ = 0;
