@@ -13,8 +13,9 @@ volume_of() {
 pack_image() {
   local name=$1 root=$state/image-root
   shift
-  mkdir -p "$root"/{etc,usr/bin,usr/sbin,usr/lib,usr/lib64,run} && mkdir -m 1777 "$root/tmp"
+  mkdir -p "$root"/{etc,usr/bin,usr/sbin,usr/lib,usr/lib64,run,var} && mkdir -m 1777 "$root/tmp"
   ln -s usr/bin usr/sbin usr/lib usr/lib64 "$root"
+  ln -s ../run "$root/var/run"
   (($# == 0)) || tar -C / -c "${@#/}" | tar -C "$root" -x
   [[ $name != sqlite ]] || cp "$build/examples/sqlite-service" "$root/usr/bin"
   find "$root" \( -name 'llvmjit*' -o -name bitcode -o -name pgxs -o -name man \) -prune \
