@@ -77,7 +77,7 @@ class Harmless(NamedTuple):
     make: nemesis.Maker
     #: The shortest and the longest that it lasts, once the status has reported it.
     seconds: tuple[float, float] = (0.5, 10)
-    #: The status must get a new problem with these words.
+    #: The status must get a problem with these words; or any new one, if there are none.
     words: Optional[str] = ""
     clients_commit: bool = True
 

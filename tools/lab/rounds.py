@@ -111,8 +111,9 @@ class Rounds:
             return True
 
         def reported(now: Json) -> bool:
-            new = set(now["problems"]) - set(before["problems"])
-            return kept(now) and any(str(fault.words) in problem for problem in new)
+            if fault.words:
+                return kept(now) and any(fault.words in problem for problem in now["problems"])
+            return kept(now) and not set(now["problems"]) <= set(before["problems"])
 
         with fault.make(self._dice, before["primary"]):
             if fault.words is not None:
@@ -124,6 +125,10 @@ class Rounds:
         mended = time.time()
         self._close(Round(title, mended, mended, mended))
         kept(self._latest)
+        if fault.words is not None:
+            self._latest = self._wait_for(
+                "the report to go", lambda now: _well(now) and not reported(now), 45
+            )
 
     def play_disasters(self, count: int) -> None:
         """The sites take turns, and the first is active again at the end."""
