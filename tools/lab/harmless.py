@@ -80,6 +80,8 @@ class Harmless(NamedTuple):
     #: The status must get a problem with these words; or any new one, if there are none.
     words: Optional[str] = ""
     clients_commit: bool = True
+    #: While they do, the service must come to one of these.
+    states: tuple[str, ...] = ("healthy",)
 
 
 FAULTS = {
@@ -89,7 +91,10 @@ FAULTS = {
     ),
     "firewall against probes": Harmless(lambda dice, host: firewalled(host), words="clients"),
     "refused probe": Harmless(lambda dice, host: probe_refused(dice)),
-    "probe that cannot run": Harmless(lambda dice, host: probe_cannot_run(dice)),
+    # A command that fails may mean that the clients' replies are errors.
+    "probe that cannot run": Harmless(
+        lambda dice, host: probe_cannot_run(dice), states=("healthy", "degraded")
+    ),
     "Ceph stall": Harmless(
         lambda dice, host: nemesis.node_fault("freeze", "storage"), (5, 25), None, False
     ),

@@ -120,7 +120,10 @@ class Rounds:
                 self._wait_for(f"the status to report the {name}", reported, 30)
             time.sleep(seconds)
             if fault.clients_commit:
-                self._wait_for("the service to be healthy", lambda now: kept(now) and _well(now))
+                self._wait_for(
+                    "the service to be left alone",
+                    lambda now: kept(now) and now["state"] in fault.states,
+                )
                 self._ledger.wait_for_rows()
         mended = time.time()
         self._close(Round(title, mended, mended, mended))
