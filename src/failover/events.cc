@@ -185,6 +185,7 @@ void Failover::on_collapsed(bool promoted) {
   proven_at_ = disk_asked_;
   episode_->kind = "failover";
   dirty_aborts_ = failed_parents_ = 0;
+  false_alarms_.forget();
   last_start_failure_.clear();
   recorded_failure_.reset();
   preferred_host_.clear();

@@ -23,7 +23,8 @@ void Suspicion::on_probe(Time now, Time asked, Finding finding) {
 
 void Suspicion::on_opinion(Time asked, const Opinion& opinion) {
   if (!is_missing() || asked < missing_since_) return;
-  cut_off_again_ = clients() == Clients::kCutOff && opinion.clients == Clients::kCutOff;
+  confirmed_ = opinion.clients == clients() &&
+               (clients() == Clients::kCutOff || clients() == Clients::kIgnored);
   opinion_ = opinion;
   opinion_asked_ = asked;
   // Not for kIdle: clients that give up and try again leave gaps.
@@ -64,16 +65,17 @@ bool Suspicion::has_failed(bool host_is_up) const {
 bool Suspicion::allows_promotion(Time sealed, Time backup_ready) const {
   if (!opinion_) return false;
   // If the backup answers because the observer has been mended, then so will the primary.
-  const bool confirmed = clients() == Clients::kCutOff || clients() == Clients::kIgnored;
-  if (!confirmed && probed_ < backup_ready) return false;
-  // While no client asks, none is kept waiting, and the first to ask shows if a command is wrong.
-  const bool in_doubt = finding_ == Finding::kFailed && clients() == Clients::kIdle;
+  if (!confirmed_ && probed_ < backup_ready) return false;
+  // Until clients are seen to suffer there is no hurry, and the next to ask may show that the probe
+  // is wrong.
+  const bool in_doubt = !confirmed_ && clients() != Clients::kUnknown && !says_so_itself() &&
+                        (finding_ == Finding::kFailed || finding_ == Finding::kErring);
   return (!route_objects() && !in_doubt) || opinion_asked_ >= sealed + kReturnAfterFence;
 }
 
 bool Suspicion::allows_final(bool host_is_up) const {
   if (!opinion_ || route_objects()) return false;
-  if (clients() == Clients::kCutOff) return cut_off_again_;  // Once may be one lost packet.
+  if (clients() == Clients::kCutOff) return confirmed_;
   if (clients() == Clients::kUnknown && !host_is_up) return true;
   if (says_so_itself()) return true;
   if (!probe_has_worked_) return false;

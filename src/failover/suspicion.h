@@ -47,7 +47,9 @@ class Suspicion {
   Time missing_since_;
   std::optional<Opinion> opinion_;
   Time opinion_asked_;
-  bool cut_off_again_ = false;
+  // The route has said twice running that clients are cut off or ignored. Once may be one lost
+  // packet, or one slow request.
+  bool confirmed_ = false;
   bool has_served_ = false;
   std::optional<Time> ignoring_since_;
   bool vouched_for_ = false;

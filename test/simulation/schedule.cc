@@ -340,9 +340,9 @@ class Schedule {
       world_.probe_fault =
           std::array{Finding::kUnreachable, Finding::kUnreachable, Finding::kAlive,
                      Finding::kBlind,       Finding::kFailed,      Finding::kErring}[kind - 1];
-      world_.probe_fault_host = one_host ? world_.saved.primary->host : "";
-      if (world_.probe_fault == Finding::kErring)  // A wrong path, after a reload.
-        reload_probe("wrong");
+      const bool wrong_path = world_.probe_fault == Finding::kErring;
+      world_.probe_fault_host = one_host && !wrong_path ? world_.saved.primary->host : "";
+      if (wrong_path) reload_probe("wrong");
     }
     if (chance(30)) at(world_.now + up_to(length), [this] { depose_leader(chance(50)); });
     at(world_.now + length, [this, &host] {
