@@ -83,7 +83,10 @@ void Failover::act_on_route() {
   const bool undecided = placement_.backup && stage_ >= Stage::kPromote;
   if (!placement_.proven || !disk_ || undecided || is_deposed()) return;
   const Instance& primary = *placement_.primary;
-  if (exposure_ == Exposure::kCut && primary.generation == 0) exposure_ = Exposure::kReleased;
+  // A parent is not held. But entrypoints seldom sync the settings that they make at a first start,
+  // and a backup that lacked those could not serve what clients had written meanwhile.
+  if (exposure_ == Exposure::kCut && primary.generation == 0 && primary.serial != founder_)
+    exposure_ = Exposure::kReleased;
   if (exposure_ == Exposure::kNone) {
     issue(Verb::kCut, primary);
   } else if (exposure_ == Exposure::kCut) {

@@ -131,6 +131,7 @@ void Failover::on_probe(const Result& result) {
   if (health == &backup_) return;
   if (answered || placement_.proven) suspicion_.on_probe(now_, result.action.issued, finding);
   if (!answered || placement_.proven) return;
+  if (!placement_.has_served) founder_ = placement_.primary->serial;
   placement_.proven = placement_.has_served = true;
   proven_at_ = now_;
   disk_.reset();

@@ -202,6 +202,8 @@ class Failover {
   Time operator_heard_;  // During a repair.
   Suspicion suspicion_;  // Of a proven primary.
   Time proven_at_;
+  std::uint64_t founder_ =
+      0;  // The instance that was the first ever to serve, if this leader saw it.
   std::optional<Time> failing_since_;
   Stage stage_ = Stage::kSuper;  // While there is a backup.
   Time sealed_at_;

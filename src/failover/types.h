@@ -135,7 +135,7 @@ enum class Verb {
   kConsult,  ///< Ask the route and Ceph about a primary that misses its probes.
   kExamine,  ///< Find out what image a primary runs, and what it keeps off the disk.
   kCut,      ///< Cut clients off every other instance.
-  kRelease,  ///< End the hold on its traffic.
+  kRelease,  ///< End the hold on a backup's traffic; or sync what a first start has written.
   kRoute,
   kRecord,  ///< The episode. It alone gets no Result.
 };

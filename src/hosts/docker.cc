@@ -353,6 +353,10 @@ void Docker::release(const InstanceName& name) {
   call("DELETE", "/volumes/" + name.str() + std::string(kHoldSuffix), kQuick, {404});
 }
 
+void Docker::sync(const InstanceName& name) {
+  call("DELETE", "/volumes/" + name.str() + std::string(kUnsyncedSuffix), kMount, {404});
+}
+
 void Docker::stop(const InstanceName& name, std::chrono::milliseconds grace) {
   const auto seconds = std::chrono::ceil<std::chrono::seconds>(grace);
   call("POST", fmt::format("/containers/{}/stop?t={}", name.str(), seconds.count()), grace + kSlow,

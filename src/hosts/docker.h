@@ -106,6 +106,8 @@ class Docker {
                          const ShellCommand& command);
   /// Lets a promoted backup's traffic flow.
   void release(const InstanceName& name);
+  /// Makes all that it has written durable, unless the driver is too old for that.
+  void sync(const InstanceName& name);
   void stop(const InstanceName& name, std::chrono::milliseconds grace);
   /// Deletes the container's own layer too; and with `other_volumes`, those that its image made.
   void remove(const InstanceName& name, bool other_volumes);

@@ -1,4 +1,4 @@
-// How a monitor talks to a volume driver. It has only Docker's API, so the driver answers for three
+// How a monitor talks to a volume driver. It has only Docker's API, so the driver answers for four
 // kinds of volume that are not disks, and that it never lists. Drivers and monitors of different
 // releases meet during an upgrade, so members may be added here, and none may be required.
 #pragma once
@@ -17,6 +17,9 @@ inline constexpr const char* kStatusVolume = "specreds.status";
 
 /// VOLUME.hold exists while that volume's container is held. Removing it releases the container.
 inline constexpr std::string_view kHoldSuffix = ".hold";
+
+/// VOLUME.unsynced exists while that volume is mounted. Removing it syncs the file system.
+inline constexpr std::string_view kUnsyncedSuffix = ".unsynced";
 
 /// Inspecting VOLUME.outside looks for files that the container called VOLUME has written anywhere
 /// but on its disk. The container need not run, and the disk is never mounted for this. It gives:

@@ -95,7 +95,8 @@ void Executor::use_host(failover::Result& result, const Target& target) {
   Docker& docker = *target.docker;
   const InstanceName name{service_.name, action.instance.serial};
   if (action.verb == Verb::kStop) docker.stop(name, service_.container.stop_timeout);
-  if (action.verb == Verb::kRelease) docker.release(name);
+  if (action.verb == Verb::kRelease)
+    action.instance.generation == 0 ? docker.sync(name) : docker.release(name);
   if (action.verb == Verb::kRemove && action.never_served) docker.remove(name, true);
   if (action.verb == Verb::kRemove && !action.never_served)
     remove_and_keep_files(docker, name, service_.container.scratch);

@@ -78,10 +78,11 @@ std::optional<std::string> held_volume(const std::string& name) {
   return name.substr(0, name.size() - kHoldSuffix.size());
 }
 
-/// The volume that a name of the form VOLUME.outside is about. A real volume may have such a name.
-std::optional<std::string> searched_volume(const Volumes& volumes, const std::string& name) {
-  if (!name.ends_with(kOutsideSuffix) || volumes.has(name)) return std::nullopt;
-  return name.substr(0, name.size() - kOutsideSuffix.size());
+/// The volume that a name with this suffix is about, unless a user has given a volume that name.
+std::optional<std::string> volume_before(std::string_view suffix, const Volumes& volumes,
+                                         const std::string& name) {
+  if (!name.ends_with(suffix) || volumes.has(name)) return std::nullopt;
+  return name.substr(0, name.size() - suffix.size());
 }
 
 Json outside_status(Volumes& volumes, Docker& engine, const std::string& name) {
@@ -128,7 +129,9 @@ void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
   add_method(server, "/VolumeDriver.Remove", [&](auto& name, auto&) {
     if (const auto held = held_volume(name)) {
       volumes.release(*held);
-    } else if (!searched_volume(volumes, name)) {
+    } else if (const auto unsynced = volume_before(kUnsyncedSuffix, volumes, name)) {
+      volumes.sync(*unsynced);
+    } else if (!volume_before(kOutsideSuffix, volumes, name)) {
       volumes.remove(name);
     }
     return Json::object();
@@ -147,8 +150,13 @@ void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
       volume["Status"] = host_status(volumes, host);
       return Json{{"Volume", volume}};
     }
-    if (const auto searched = searched_volume(volumes, name); searched && volumes.has(*searched)) {
+    if (const auto searched = volume_before(kOutsideSuffix, volumes, name);
+        searched && volumes.has(*searched)) {
       volume["Status"] = outside_status(volumes, engine, *searched);
+      return Json{{"Volume", volume}};
+    }
+    if (const auto unsynced = volume_before(kUnsyncedSuffix, volumes, name);
+        unsynced && !Volumes::mountpoint(*unsynced).empty()) {
       return Json{{"Volume", volume}};
     }
     if (const auto held = held_volume(name); held && is_held(*held))

@@ -1,5 +1,6 @@
 #include "volume/volumes.h"
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -203,6 +204,13 @@ void Volumes::release(const std::string& name) {
   });
   if (!settled) fail(EAGAIN, "what {} wrote as a child is not committed yet", name);
   release_traffic(name);
+}
+
+void Volumes::sync(const std::string& name) {
+  const Turn turn(*this, name);
+  if (mountpoint(name).empty()) return;
+  check_system(syncfs(Descriptor::open(directory_of(name), O_RDONLY).get()), "cannot sync {}",
+               name);
 }
 
 void Volumes::attach(const std::string& name) {

@@ -31,6 +31,8 @@ class Volumes {
   void unmount(const std::string& name, const std::string& user);
   /// Ends the hold on its container's traffic.
   void release(const std::string& name);
+  /// Makes all that was written to it durable.
+  void sync(const std::string& name);
 
   /// Records the state of its file system, unless the volume is busy. Returns the device's size if
   /// the file system is not known to fill that, and otherwise 0. A stalled disk may block it.

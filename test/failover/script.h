@@ -14,7 +14,7 @@ namespace specreds::failover {
 /// Every action succeeds at once, and probes are answered by the hosts in `answering`.
 class Script : public testing::Test, private Hosts {
  protected:
-  void SetUp() override { ASSERT_EQ(run_for(1s), "start a, cut a, route a"); }
+  void SetUp() override { ASSERT_EQ(run_for(1s), "start a, cut a, release a, route a"); }
 
   /// The transcript, without saves, seals, questions and routine checks of the route.
   std::string run_for(Duration length) {

@@ -107,6 +107,15 @@ def test_an_unused_volume_and_scratch_files_keep_working(deployment, name):
     assert all(volumes(host) == initially[host] for host in HOSTS if host != last["primary"])
 
 
+def test_settings_that_a_first_start_did_not_sync_survive_a_failover(deployment):
+    settings = "[ -f /data/values.db ] || echo port=8080 >/data/settings; . /data/settings"
+    deployment.add_service(f"{settings}; exec sqlite-service /data/values.db $port")
+    deployment.start()
+    deployment.client().put("kept", 1)
+    deployment.run("failover", "--timeout=60")
+    assert deployment.client().get("kept") == 1
+
+
 def version_of(deployment):
     return deployment.run("shell", "--", "sh", "-c", "echo $VERSION")
 
