@@ -5,9 +5,12 @@
 namespace specreds {
 
 Json Space::to_json() const {
-  return {{"total_bytes", total_bytes},       {"free_bytes", free_bytes},
-          {"total_inodes", total_inodes},     {"free_inodes", free_inodes},
-          {"grown_to_bytes", grown_to_bytes}, {"cannot_grow", cannot_grow},
+  return {{"total_bytes", total_bytes},
+          {"free_bytes", free_bytes},
+          {"total_inodes", total_inodes},
+          {"free_inodes", free_inodes},
+          {"grown_to_bytes", grown_to_bytes},
+          {"cannot_grow", cannot_grow},
           {"read_only", read_only}};
 }
 

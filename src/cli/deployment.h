@@ -23,7 +23,8 @@ class Deployment {
   };
 
   /// With `service`, it is about that one only.
-  Deployment(const std::string& config_path, const std::string& service, Secrets secrets = Secrets::kSkip);
+  Deployment(const std::string& config_path, const std::string& service,
+             Secrets secrets = Secrets::kSkip);
 
   [[nodiscard]] const Config& config() const { return config_; }
   [[nodiscard]] const std::vector<std::string>& names() const { return names_; }

@@ -121,7 +121,9 @@ int accept_disk(const OperatorArguments& arguments) {
            (status["state"] == "paused" && status["primary"].is_null());
   });
   const std::string state = status["state"];
-  if (!done) fail(ETIMEDOUT, "{} is {} after {} s; see: specreds status", name, state, arguments.wait_seconds);
+  if (!done)
+    fail(ETIMEDOUT, "{} is {} after {} s; see: specreds status", name, state,
+         arguments.wait_seconds);
   fmt::print("{} is {}, on {} (id {})\n", name, state, info.spec.str(), info.id);
   return 0;
 }

@@ -60,10 +60,11 @@ void examine_local_sockets(Report& report, const Config& config, Store& store) {
   }
   for (const ServiceConfig& service : config.services) {
     if (machines.size() < 2 || !service.route.has_local_socket()) continue;
-    report.refuse("route of " + service.name,
-                  fmt::format("it has a socket that is local to one machine, but monitors run on {}",
-                              fmt::join(machines, " and ")),
-                  "list every HAProxy by an IP:PORT that every monitor can reach");
+    report.refuse(
+        "route of " + service.name,
+        fmt::format("it has a socket that is local to one machine, but monitors run on {}",
+                    fmt::join(machines, " and ")),
+        "list every HAProxy by an IP:PORT that every monitor can reach");
   }
 }
 
@@ -100,7 +101,8 @@ Report examine_ceph(const Config& config) {
                      return disk + " will be made by the first copy";
                    }
                    const std::string id = read_placement(*store, service.name).disk_id;
-                   const std::string misnamed = ServiceDisk(*cluster, store->rados(), service).naming_problem(id);
+                   const std::string misnamed =
+                       ServiceDisk(*cluster, store->rados(), service).naming_problem(id);
                    if (!misnamed.empty()) fail(ESTALE, "{}", misnamed);
                    const ImageInfo info = describe(connection);
                    pools.emplace(info.data_pool_id, service.disk.rados_namespace);

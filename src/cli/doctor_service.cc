@@ -8,13 +8,16 @@ namespace {
 
 constexpr std::size_t kMaxFindingBytes = 1000;
 
-void examine_probe(Report& report, const ServiceConfig& service, const failover::Instance& primary) {
+void examine_probe(Report& report, const ServiceConfig& service,
+                   const failover::Instance& primary) {
   const std::string subject = "probe of " + service.name;
   const char* fix = "correct [service.probe], or whatever is between this machine and the port";
   report.check(subject, fix, [&] {
     if (primary.container_port != 0 && primary.container_port != service.container.port) {
-      report.warn(subject, fmt::format("the primary listens on {}, not on container.port", primary.container_port),
-                  "correct container.port, unless the next instance really listens there");
+      report.warn(
+          subject,
+          fmt::format("the primary listens on {}, not on container.port", primary.container_port),
+          "correct container.port, unless the next instance really listens there");
     }
     if (service.probe.kind == ProbeKind::kTcp) {
       connect_to({primary.address, primary.port_to_probe()}, Clock::now() + service.probe.timeout);
@@ -22,9 +25,10 @@ void examine_probe(Report& report, const ServiceConfig& service, const failover:
     }
     // A machine that is busy with the other checks may be slow once.
     ProbeConfig patient = service.probe;
-    patient.connect_timeout = patient.timeout = std::max<std::chrono::milliseconds>(patient.timeout, 5s);
-    const Verdict verdict = probe(
-        patient, {service.name, primary.host, primary.address, primary.port_to_probe(), primary.serial});
+    patient.connect_timeout = patient.timeout =
+        std::max<std::chrono::milliseconds>(patient.timeout, 5s);
+    const Verdict verdict = probe(patient, {service.name, primary.host, primary.address,
+                                            primary.port_to_probe(), primary.serial});
     const std::string words = service.mask.apply(verdict.words, kMaxFindingBytes);
     if (verdict.finding != Finding::kReady) fail(EIO, "no backup would be found ready: {}", words);
     if (!words.empty()) report.warn(subject, "the server turns it down: " + words, fix);
@@ -41,12 +45,13 @@ void examine_data(Report& report, const Config& config, const ServiceConfig& ser
   report.check(subject, fix, [&]() -> std::string {
     const auto outside = look_outside(*engine_of(config, primary), {service.name, primary.serial},
                                       service.container.scratch);
-    if (!outside) fail(EPROTO, "the volume driver on {} is too old to look; upgrade it", primary.host);
+    if (!outside)
+      fail(EPROTO, "the volume driver on {} is too old to look; upgrade it", primary.host);
     if (outside->all().empty()) return "all on its disk";
     const std::string finding = service.mask.apply(
         fmt::format("it has files outside its disk, in {}", fmt::join(outside->all(), ", ")),
         kMaxFindingBytes);
-    if (outside->is_data()) fail(EIO, "{}, so it cannot fail over", finding);
+    if (outside->is_data() == true) fail(EIO, "{}, so it cannot fail over", finding);
     report.warn(subject, finding, fix);
     return "on its disk, but for those";
   });
@@ -69,10 +74,12 @@ void examine_status(Report& report, const ServiceConfig& service, Store& store) 
                        (state != "healthy" && state != "paused" && !problems.empty() &&
                         (state == "switching" || !status.value("last_exit", Json()).is_null()));
   if (is_down) {
-    return report.refuse(subject, fmt::format("it is {}: {}", state, fmt::join(problems, "; ")), fix);
+    return report.refuse(subject, fmt::format("it is {}: {}", state, fmt::join(problems, "; ")),
+                         fix);
   }
   if (state == "paused")
-    report.warn(subject, "it is paused, so it would not fail over", "specreds resume " + service.name);
+    report.warn(subject, "it is paused, so it would not fail over",
+                "specreds resume " + service.name);
   for (const std::string& problem : problems) report.warn(subject, problem, fix);
 }
 
@@ -80,21 +87,24 @@ void examine_status(Report& report, const ServiceConfig& service, Store& store) 
 void examine_spare(Report& report, const Config& config, const ServiceConfig& service,
                    const failover::Placement& placement) {
   if (!placement.image || !service.container.pull || config.ec2) return;
-  report.check("spare image of " + service.name,
-               "on the other hosts, run: docker pull " + placement.image->reference(), [&] {
-    for (const HostConfig& host : config.hosts) {
-      if (host.name == placement.primary->host || !host.has_labels(service.host_labels)) continue;
-      try {
-        Docker docker(host.docker, config.tls);
-        for (const std::string& name : {service.container.image, placement.image->reference()}) {
-          const auto found = docker.find_image(name);
-          if (found && found->content == placement.image->content) return "on " + host.name;
+  report.check(
+      "spare image of " + service.name,
+      "on the other hosts, run: docker pull " + placement.image->reference(), [&] {
+        for (const HostConfig& host : config.hosts) {
+          if (host.name == placement.primary->host || !host.has_labels(service.host_labels))
+            continue;
+          try {
+            Docker docker(host.docker, config.tls);
+            for (const std::string& name :
+                 {service.container.image, placement.image->reference()}) {
+              const auto found = docker.find_image(name);
+              if (found && found->content == placement.image->content) return "on " + host.name;
+            }
+          } catch (const Error&) {  // That host's own check reports it.
+          }
         }
-      } catch (const Error&) {  // That host's own check reports it.
-      }
-    }
-    fail(ENOENT, "no other host has the exact image that the primary runs");
-  });
+        fail(ENOENT, "no other host has the exact image that the primary runs");
+      });
 }
 
 }  // namespace

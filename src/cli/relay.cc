@@ -34,7 +34,8 @@ class RawTerminal {
 
 void write_output(int descriptor, std::string_view bytes) {
   while (!bytes.empty()) {
-    bytes.remove_prefix(check_system(write(descriptor, bytes.data(), bytes.size()), "cannot write"));
+    bytes.remove_prefix(
+        check_system(write(descriptor, bytes.data(), bytes.size()), "cannot write"));
   }
 }
 

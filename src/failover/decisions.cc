@@ -28,6 +28,10 @@ bool contains(const std::vector<std::string>& hosts, const std::string& host) {
 
 void Failover::decide() {
   suspicion_.trust_probe(placement_.working_probe == policy_.probe, probe_changed_);
+  if (const Lane& test = lanes_[lane_of(Verb::kTestCeph, 0)];
+      test.busy && ceph_problem_.empty() && reached(test.since + kCephTestOverdue)) {
+    ceph_problem_ = "Ceph does not take writes, or even reads; a failover would not help";
+  }
   // A primary that has ended cannot be examined again.
   std::erase_if(placement_.data_outside, [&](const std::string& path) {
     return std::any_of(policy_.scratch.begin(), policy_.scratch.end(),

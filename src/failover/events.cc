@@ -197,7 +197,8 @@ void Failover::on_ceph_tested(const Result& result) {
   lanes_[lane_of(Verb::kTestCeph, 0)] = {.not_before = result.action.issued + kTestCephInterval};
   ceph_problem_ = result.ok ? "" : result.message;
   if (result.ok) ceph_passed_ = result.action.issued;
-  if (!result.ok) ceph_doubted_until_ = now_ + kTestCephInterval + policy_.disk_timeout;
+  if (!result.ok || now_ >= result.action.issued + kCephTestOverdue)
+    ceph_doubted_until_ = now_ + kTestCephInterval + policy_.disk_timeout;
 }
 
 void Failover::on_examined(const Result& result) {
@@ -212,7 +213,8 @@ void Failover::on_examined(const Result& result) {
   const Examination& found = result.examination;
   primary_.examined = action.issued;
   primary_.files_outside = found.outside;
-  placement_.data_outside = found.is_data ? found.outside : std::vector<std::string>();
+  if (found.is_data == true) placement_.data_outside = found.outside;
+  if (found.is_data == false) placement_.data_outside.clear();
   if (found.image) placement_.image = found.image;
 }
 

@@ -51,6 +51,9 @@ class Failover {
   [[nodiscard]] const Placement& placement() const { return placement_; }
 
  private:
+  /// A test of Ceph gives up sooner, unless it cannot even begin.
+  static constexpr Duration kCephTestOverdue{3000};
+
   enum class Stage { kSuper, kSeal, kRace, kPromote, kAbort };
   enum class Exposure { kNone, kCut, kReleased, kRouted };
   /// Each lane has at most one action under way, so its results come in order.

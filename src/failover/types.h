@@ -165,7 +165,8 @@ struct Opinion {
 struct Examination {
   std::optional<ContainerImage> image;
   std::vector<std::string> outside;  ///< Directories off the disk that have files.
-  bool is_data = false;              ///< The service would not be the same without them.
+  /// Whether the service would not be the same without them, if that could be told.
+  std::optional<bool> is_data = false;
 };
 
 /// A failure means that the outcome is unknown.

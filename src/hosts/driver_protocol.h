@@ -25,7 +25,7 @@ inline constexpr std::string_view kUnsyncedSuffix = ".unsynced";
 /// but on its disk. The container need not run, and the disk is never mounted for this. It gives:
 /// - Status.layer: the directories, as the container names them, with such files in its own layer.
 /// - Status.volumes: the same, for its other volumes.
-/// - Status.disk_is_empty: true if the disk is mounted and has no file.
+/// - Status.disk_is_empty: whether the disk has no file; null unless it is mounted and answers.
 /// - Status.error, in place of those, if it could not look. Docker would drop an error's text.
 inline constexpr std::string_view kOutsideSuffix = ".outside";
 

@@ -76,7 +76,10 @@ std::optional<Outside> look_outside(Docker& docker, const InstanceName& name,
     }
     return shown;
   };
-  return Outside{paths_in("layer"), paths_in("volumes"), status.value("disk_is_empty", false)};
+  Outside outside{paths_in("layer"), paths_in("volumes")};
+  if (const Json empty = status.value("disk_is_empty", Json()); empty.is_boolean())
+    outside.disk_is_empty = empty.get<bool>();
+  return outside;
 }
 
 void remove_and_keep_files(Docker& docker, const InstanceName& name,

@@ -9,12 +9,14 @@ struct Outside {
   /// Directories, as the container names them.
   std::vector<std::string> in_layer;
   std::vector<std::string> in_volumes;
-  bool disk_is_empty = false;
+  std::optional<bool> disk_is_empty;
 
   [[nodiscard]] std::vector<std::string> all() const;
   /// An image declares a volume for what must last. And if the disk has nothing, the layer has all.
-  [[nodiscard]] bool is_data() const {
-    return !in_volumes.empty() || (disk_is_empty && !in_layer.empty());
+  /// Empty if that cannot be told just now.
+  [[nodiscard]] std::optional<bool> is_data() const {
+    if (!in_volumes.empty()) return true;
+    return in_layer.empty() ? false : disk_is_empty;
   }
 };
 

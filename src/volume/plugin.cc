@@ -88,9 +88,10 @@ std::optional<std::string> volume_before(std::string_view suffix, const Volumes&
 Json outside_status(Volumes& volumes, Docker& engine, const std::string& name) {
   try {
     const OutsideFiles files = find_outside_files(engine, name);
+    const auto is_empty = volumes.is_empty(name);
     return {{"layer", files.layer},
             {"volumes", files.volumes},
-            {"disk_is_empty", volumes.is_empty(name)}};
+            {"disk_is_empty", is_empty ? Json(*is_empty) : Json()}};
   } catch (const std::exception& error) {
     return {{"error", error.what()}};
   }

@@ -313,18 +313,21 @@ bool Volumes::grow(const std::string& name) {
   return true;
 }
 
-bool Volumes::is_empty(const std::string& name) {
+std::optional<bool> Volumes::is_empty(const std::string& name) {
   // A read cannot be called off, so its thread is left behind if the disk stalls. It keeps its
   // turn, and so there is only ever one.
-  std::packaged_task<bool()> look([this, name] {
+  std::packaged_task<std::optional<bool>()> look([this, name]() -> std::optional<bool> {
     const Turn turn(*this, name, kStalled);
     const auto mapped = turn.is_taken() ? mapping(name) : std::nullopt;
-    return mapped && mapped->works() && mapped->stalled_for < kStalled &&
-           is_mounted(mapped->device, directory_of(name)) && has_no_file(directory_of(name));
+    const bool readable = mapped && mapped->works() && mapped->stalled_for < kStalled &&
+                          is_mounted(mapped->device, directory_of(name));
+    if (!readable) return std::nullopt;
+    return has_no_file(directory_of(name));
   });
   auto answer = look.get_future();
   std::thread(std::move(look)).detach();
-  return answer.wait_for(kEmptyAnswerLimit) == std::future_status::ready && answer.get();
+  if (answer.wait_for(kEmptyAnswerLimit) != std::future_status::ready) return std::nullopt;
+  return answer.get();
 }
 
 bool Volumes::has(const std::string& name) const {

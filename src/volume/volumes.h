@@ -40,8 +40,8 @@ class Volumes {
   /// Makes the file system fill its device, or records why it cannot. False if this is not the
   /// time.
   bool grow(const std::string& name);
-  /// Whether it is mounted, and is seen within a moment to have no regular file.
-  [[nodiscard]] bool is_empty(const std::string& name);
+  /// Whether it has no regular file. Empty unless it is mounted, and that is seen within a moment.
+  [[nodiscard]] std::optional<bool> is_empty(const std::string& name);
 
   [[nodiscard]] bool has(const std::string& name) const;
   [[nodiscard]] std::vector<std::string> names() const;

@@ -151,6 +151,19 @@ TEST_F(Script, WhileCephStallsThereIsOneLineAndNoSpeculation) {
   EXPECT_EQ(run_for(4s), "super b, start b");
 }
 
+TEST_F(Script, ATestOfCephThatPassesLateIsNoPass) {
+  run_for(1min);
+  machine.on_report(now, {"a", now, {{1, {true, true, false, 9s}}}});
+  std::optional<Action> test;
+  for (const Action& action : machine.advance(now)) {
+    action.verb == Verb::kTestCeph ? void(test = action) : machine.on_result(now, perform(action));
+  }
+  EXPECT_EQ(run_for(10s), "");
+  EXPECT_EQ(machine.status().state, "degraded");
+  machine.on_result(now, perform(test.value()));
+  EXPECT_EQ(run_for(4s), "");
+}
+
 TEST_F(Script, ALongRecoveryIsNamedAndCanBeEnded) {
   hosts = {"a", "b", "c"};
   answering = {"c"};
@@ -166,6 +179,8 @@ TEST_F(Script, DataOutsideTheDiskStopsEveryMoveButOneThatAcceptsIt) {
   examination = {.outside = {"/var/lib/db"}, .is_data = true};
   EXPECT_EQ(machine.on_command(now, {Command::kSwitchover}), "") << "it is not known yet";
   EXPECT_EQ(run_for(1s), "");
+  examination.is_data.reset();  // The disk is too busy to say whether it is empty.
+  run_for(10s);
   EXPECT_NE(machine.on_command(now, {Command::kFailover}), "");
   answering = {"b"};
   EXPECT_EQ(run_for(1min), "");

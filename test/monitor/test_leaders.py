@@ -6,6 +6,7 @@ from pathlib import Path
 from lab import sandbox
 from lab.load import Ledger
 from lab.sandbox import ADDRESS, STATE, attempt, run, wait_until
+from support.deployment import steady
 from support.disks import FAULTS
 
 
@@ -48,7 +49,7 @@ def test_a_leader_that_wakes_after_its_successor_does_no_harm(deployment):
         wait_until("it to stand by", lambda: deployment.log().count("first: is standing by") == 2)
         ledger.verify()
         assert ledger.connections_lost == losses
-    assert (leader(deployment), deployment.settle()) == ("second", {**third, "folding": False})
+    assert (leader(deployment), steady(deployment.settle())) == ("second", steady(third))
     assert deployment.haproxy.target(third["name"]) == ADDRESS[third["primary"]]
 
 
@@ -77,7 +78,7 @@ def test_with_no_monitor_the_service_runs_and_the_next_adopts_it(deployment):
         assert deployment.service()["state"] == "unmonitored"
         assert "no monitor is leading" in attempt("specreds", "pause", *deployment.options).stderr
         ledger.wait_for_rows()
-        assert deployment.start() == before
+        assert steady(deployment.start()) == steady(before)
         ledger.verify()
         assert ledger.connections_lost == 0
 

@@ -7,7 +7,7 @@ import subprocess
 from lab import sandbox
 from lab.load import Ledger
 from lab.sandbox import PROJECT, attempt, fault, run, wait_until
-from support.deployment import ports
+from support.deployment import ports, steady
 
 
 def test_pause_watch_logs_hook_and_metrics(deployment):
@@ -49,6 +49,7 @@ def test_pause_watch_logs_hook_and_metrics(deployment):
         run("specreds", "history", *deployment.options),
     )
 
+    wait_until("its space", lambda: deployment.service()["space"])
     metrics = run("curl", "--silent", f"{url}/metrics") + "\n"
     run("promtool", "check", "metrics", stdin=metrics)
     assert f'specreds_events_total{{service="{before["name"]}",kind="failover"}} 1' in metrics
@@ -81,7 +82,7 @@ def test_reload(deployment):
     added = deployment.add_service()
     deployment.reload()
     deployment.wait("healthy", added["name"])
-    assert deployment.service() == before
+    assert steady(deployment.service()) == steady(before)
     del deployment.config["service"][0]
     deployment.reload()
     wait_until("the removal", lambda: "no longer watched" in deployment.log())

@@ -81,7 +81,8 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
       break;
     case Verb::kCut:
     case Verb::kRoute:
-      result.ok = route_works && !(cut_hangs && action.verb == Verb::kCut && !route_.empty() && route_ != action.instance.host);
+      result.ok = route_works && !(cut_hangs && action.verb == Verb::kCut && !route_.empty() &&
+                                   route_ != action.instance.host);
       if (!result.ok || route_ == action.instance.host) break;
       if (sabotage_ != Sabotage::kRouteBeforeCut) sessions_.clear();
       route_ = action.verb == Verb::kRoute ? action.instance.host : "";
@@ -93,7 +94,8 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
       result.opinion = consult(action.instance);
       break;
     case Verb::kProbe:
-      result.finding = listener(action.instance.host) == nullptr ? Finding::kUnreachable : Finding::kReady;
+      result.finding =
+          listener(action.instance.host) == nullptr ? Finding::kUnreachable : Finding::kReady;
       if (const Host& host = hosts.at(action.instance.host); !host.up || !host.reaches_monitors) {
         result.finding = Finding::kUnreachable;
       } else if (host.frozen) {
@@ -118,7 +120,8 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
                  record.last_promoted,
                  record.parent.client.session != 0,
                  !record.discarded.empty(),
-                 !record.unfolded.empty(), "disk"};
+                 !record.unfolded.empty(),
+                 "disk"};
   return result;
 }
 
@@ -274,7 +277,8 @@ bool World::serve(bool writing, bool reuse_session) {
   for (const auto& entry : hosts[name].containers) {
     if (&entry.second == container) sessions_.emplace(name, entry.first);
   }
-  if (writing && (!hosts[name].has_disk() || ceph_stalls || !write_disk(*container, acknowledged_ + 1)))
+  if (writing &&
+      (!hosts[name].has_disk() || ceph_stalls || !write_disk(*container, acknowledged_ + 1)))
     return false;
   if (container->memory != acknowledged_)
     throw Violation(writing ? "an acknowledged write was lost" : "a read was stale");
@@ -323,8 +327,9 @@ failover::HostReport World::survey(const std::string& name) const {
   const Host& host = hosts.at(name);
   failover::HostReport report{name, now};
   for (const auto& [serial, container] : host.containers) {
-    const auto stalled =
-        container.mapped && (!host.has_disk() || ceph_stalls) ? now - host.lost_ceph_at : Duration(0);
+    const auto stalled = container.mapped && (!host.has_disk() || ceph_stalls)
+                             ? now - host.lost_ceph_at
+                             : Duration(0);
     report.instances[serial] = {container.running, container.mapped, container.held,
                                 std::chrono::duration_cast<Duration>(stalled)};
     report.instances[serial].disk_idle = Duration(60'000);

@@ -13,7 +13,15 @@
 namespace specreds::simulation {
 
 /// A deliberate fault, to show that the checks can fail.
-enum class Sabotage { kNone, kNoFence, kNoDirtyBit, kRouteBeforeCut, kNoSecondOpinion, kNoCephTest, kNoStatus };
+enum class Sabotage {
+  kNone,
+  kNoFence,
+  kNoDirtyBit,
+  kRouteBeforeCut,
+  kNoSecondOpinion,
+  kNoCephTest,
+  kNoStatus
+};
 
 struct Violation : std::runtime_error {
   using std::runtime_error::runtime_error;
@@ -40,7 +48,7 @@ struct Host {
   bool reaches_ceph = true;
   bool reaches_clients = true;
   bool starts_hang = false;  ///< For good: its containers run, and never become ready.
-  bool can_start = true;  ///< If not, it answers, and is broken for good.
+  bool can_start = true;     ///< If not, it answers, and is broken for good.
   failover::Time lost_ceph_at;
   std::map<std::uint64_t, Container> containers;
 

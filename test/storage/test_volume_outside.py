@@ -67,7 +67,7 @@ def check_layer(name):
 
 def test_files_in_the_layer_are_found_and_scratch_is_not(image):
     places, stopped = check_layer(image)
-    assert stopped == {"layer": places, "volumes": [], "disk_is_empty": False}
+    assert stopped == {"layer": places, "volumes": [], "disk_is_empty": None}
 
 
 def test_only_the_containers_own_files_count_in_a_volume(image, with_volumes):
@@ -101,7 +101,7 @@ def test_names_with_no_container_or_no_volume(name):
     assert "no such volume" in plugin("Get", Name=name + ".outside")["Err"]
     volume(name + "real.outside", image=name)
     assert outside(name + "real") == {"image": name}
-    assert outside(volume(name)) == {"layer": [], "volumes": [], "disk_is_empty": False}
+    assert outside(volume(name)) == {"layer": [], "volumes": [], "disk_is_empty": None}
     docker("volume", "rm", name + ".outside")
     assert name in docker("volume", "ls", "--quiet").split()
 

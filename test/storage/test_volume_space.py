@@ -228,7 +228,7 @@ def test_a_stalled_disk_holds_up_neither_the_status_nor_another_volume(image):
         docker("exec", "--detach", image, "sh", "-c", "echo >/data/file; sync -f /data")
         wait_until("the stall", lambda: state_of(image)["stalled_ms"] > 1000)
         assert space(image)["total_bytes"] > 0
-        assert plugin("Get", Name=image + ".outside")["Volume"]["Status"]["disk_is_empty"] is False
+        assert plugin("Get", Name=image + ".outside")["Volume"]["Status"]["disk_is_empty"] is None
         resize(other, 1024 * MIB)
         wait_for_size(other, 1024 * MIB)
     docker("rm", "--force", *containers)

@@ -27,6 +27,11 @@ def toml(value):
     return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
 
 
+def steady(status):
+    """Without what changes by itself."""
+    return {key: value for key, value in status.items() if key not in ("space", "folding")}
+
+
 def listens(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
