@@ -133,6 +133,12 @@ class Docker {
   static constexpr std::chrono::minutes kCopy{30};
 
  private:
+  /// From this version of the API on, a MAC address belongs to the network's endpoint.
+  static constexpr int kEndpointMacMinor = 44;
+
+  static Json body_of(const HttpResponse& response);
+  static std::string filter(const char* key, const std::string& value);
+  [[nodiscard]] Json container_body(const InstanceName& name, const ContainerConfig& container);
   int minor_version();
   [[nodiscard]] HttpRequest request_for(const char* method, const std::string& path) const;
   HttpResponse send(const char* method, const std::string& path, const std::string& body,

@@ -1,0 +1,113 @@
+// An instance's container and volume, from their creation to their removal.
+#include "base/error.h"
+#include "hosts/docker.h"
+#include "hosts/driver_protocol.h"
+
+namespace specreds {
+
+Json Docker::container_body(const InstanceName& name, const ContainerConfig& container) {
+  Json host{
+      {"NetworkMode", "bridge"},
+      // Only the monitor may decide that an instance runs.
+      {"RestartPolicy", {{"Name", "no"}}},
+      {"Mounts", Json::array({{{"Type", "volume"},
+                               {"Source", name.str()},
+                               {"Target", container.mount},
+                               {"VolumeOptions",
+                                {{"NoCopy", true}, {"DriverConfig", {{"Name", "specreds"}}}}}}})},
+      {"Memory", container.memory_bytes},
+      {"ShmSize", container.shared_memory_bytes},
+      {"NanoCpus", static_cast<std::int64_t>(container.cpus * 1e9)}};
+  if (container.max_processes > 0) host["PidsLimit"] = container.max_processes;
+  Json body{{"Image", container.image},
+            {"User", container.user},
+            {"Env", Json::array()},
+            {"Labels", {{kServiceLabel, name.service}}}};
+  auto publish = [&](std::uint16_t port, std::uint16_t host_port) {
+    const std::string key = fmt::format("{}/tcp", port);
+    body["ExposedPorts"][key] = Json::object();
+    host["PortBindings"][key].push_back({{"HostPort", std::to_string(host_port)}});
+  };
+  publish(container.port, container.host_port);
+  if (container.probe_port != 0) publish(container.port, container.probe_port);
+  for (const std::uint16_t port : container.extra_ports) publish(port, port);
+  for (const auto& [key, value] : container.environment) {
+    body["Env"].push_back(fmt::format("{}={}", key, value));
+  }
+  if (!container.command.empty()) body["Cmd"] = container.command;
+  if (!container.stop_signal.empty()) body["StopSignal"] = container.stop_signal;
+  if (minor_version() >= kEndpointMacMinor) {
+    body["NetworkingConfig"]["EndpointsConfig"]["bridge"]["MacAddress"] = name.mac_address();
+  } else {
+    body["MacAddress"] = name.mac_address();
+  }
+  body["HostConfig"] = std::move(host);
+  return body;
+}
+
+void Docker::create(const InstanceName& name,
+                    const std::map<std::string, std::string>& volume_options, const Json& body) {
+  const Json volume = body_of(call(
+      "POST", "/volumes/create", kSlow, {},
+      to_text({{"Name", name.str()}, {"Driver", "specreds"}, {"DriverOpts", volume_options}})));
+  // Docker answers with an existing volume of that name, whatever it was asked for.
+  for (const auto& [key, value] : volume_options) {
+    if (!volume.at("Options").is_object() || volume.at("Options").value(key, "") != value) {
+      fail(EEXIST, "another volume is called {}", name.str());
+    }
+  }
+  call("POST", "/containers/create?name=" + name.str(), kSlow, {409}, to_text(body));
+  if ((volume_options.contains("hold") || volume_options.contains("gate")) &&
+      call("GET", "/containers/" + name.str() + "/json", kSlow).body.find(name.mac_address()) ==
+          std::string::npos) {
+    fail(EPROTO, "Docker at {} ignored the container's MAC address, so its traffic cannot be held",
+         socket_.str());
+  }
+}
+
+void Docker::start(const InstanceName& name, const ContainerConfig& container,
+                   const std::map<std::string, std::string>& volume_options) {
+  create(name, volume_options, container_body(name, container));
+  call("POST", "/containers/" + name.str() + "/start", kMount, {304});
+}
+
+void Docker::create_for_repair(const InstanceName& name, const ContainerConfig& container,
+                               const std::map<std::string, std::string>& volume_options,
+                               const ShellCommand& command) {
+  Json body = container_body(name, container);
+  body.update({{"Entrypoint", command.words},
+               {"Cmd", Json::array()},
+               {"WorkingDir", container.mount},
+               {"Healthcheck", {{"Test", Json::array({"NONE"})}}},
+               {"Tty", command.terminal},
+               {"OpenStdin", true},
+               {"StdinOnce", true}});
+  if (!command.user.empty()) body["User"] = command.user;
+  body.erase("StopSignal");
+  body["HostConfig"].erase("PortBindings");
+  // As process 1, the command would ignore Ctrl-C.
+  body["HostConfig"]["Init"] = true;
+  create(name, volume_options, body);
+}
+
+void Docker::release(const InstanceName& name) {
+  call("DELETE", "/volumes/" + name.str() + std::string(kHoldSuffix), kQuick, {404});
+}
+
+void Docker::sync(const InstanceName& name) {
+  call("DELETE", "/volumes/" + name.str() + std::string(kUnsyncedSuffix), kMount, {404});
+}
+
+void Docker::stop(const InstanceName& name, std::chrono::milliseconds grace) {
+  const auto seconds = std::chrono::ceil<std::chrono::seconds>(grace);
+  call("POST", fmt::format("/containers/{}/stop?t={}", name.str(), seconds.count()), grace + kSlow,
+       {304});
+}
+
+void Docker::remove(const InstanceName& name, bool other_volumes) {
+  call("DELETE", fmt::format("/containers/{}?force=1&v={:d}", name.str(), other_volumes), kMount,
+       {404});
+  call("DELETE", "/volumes/" + name.str(), kMount, {404});
+}
+
+}  // namespace specreds
