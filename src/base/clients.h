@@ -12,4 +12,10 @@ enum class Clients {
   kServed,   ///< It can, and replies have gone to clients.
 };
 
+/// What a route has noticed while it was moved or checked.
+struct RouteNews {
+  bool partial = false;  ///< Some of it was left as it was, and may lead to an earlier primary.
+  bool connections_fail = false;  ///< Since the time before.
+};
+
 }  // namespace specreds

@@ -129,7 +129,7 @@ void Failover::act_on_doubts() {
   reached(ceph_doubted_until_);
   if (!placement_.proven) return;
   const Instance& primary = *placement_.primary;
-  if (suspicion_.is_missing()) issue(Verb::kConsult, primary);
+  if (suspicion_.needs_opinion()) issue(Verb::kConsult, primary);
 
   // The older an instance is, the less likely it is to begin writing somewhere new.
   const Time last = primary_.examined.value_or(Time());

@@ -94,8 +94,9 @@ void Failover::on_result(Time now, const Result& result) {
       if (result.ok && health_of(action.instance.serial) == &primary_)
         suspicion_.on_opinion(action.issued, result.opinion);
       lanes_[key] = {.not_before =
-                         action.issued + (suspicion_.is_vouched_for() ? kConsultWhileVouchedFor
-                                                                      : kConsultInterval)};
+                         action.issued + (suspicion_.is_vouched_for() || !suspicion_.is_missing()
+                                              ? kConsultWhileVouchedFor
+                                              : kConsultInterval)};
       return;
     case Track::kExamine:
       return on_examined(result);
@@ -250,7 +251,9 @@ void Failover::on_route(const Result& result) {
     return;
   }
   exposure_changed_ = now_;
-  if (result.action.verb != Verb::kRelease && !result.partial) placement_.maybe_routed.clear();
+  if (result.route.connections_fail) suspicion_.on_failed_connections();
+  if (result.action.verb != Verb::kRelease && !result.route.partial)
+    placement_.maybe_routed.clear();
   if (result.action.verb == Verb::kCut) {
     exposure_ = Exposure::kCut;
   } else if (result.action.verb == Verb::kRelease) {

@@ -58,6 +58,8 @@ std::string probe_problem(const Suspicion& suspicion, const std::string& words) 
   if (suspicion.finding() == Finding::kBlind) {
     return "the probe cannot run, so no backup would be found ready: " + words;
   }
+  if (suspicion.answers_only_probes())
+    return "it answers the probe, but the route cannot connect to it";
   if (!suspicion.is_vouched_for()) return "";
   if (suspicion.clients() == Clients::kUnasked) {
     return "it is left alone while the route cannot be asked about its clients, though it misses "
@@ -92,7 +94,8 @@ std::string Failover::data_outside_problem() const {
 bool Failover::is_degraded() const {
   return !ceph_problem_.empty() || (space_ && (space_->read_only || is_full(*space_))) ||
          (primary_.replication && primary_.replication->state == "waiting") ||
-         suspicion_.finding() == Finding::kAlive || suspicion_.leaves_doubt();
+         suspicion_.finding() == Finding::kAlive || suspicion_.leaves_doubt() ||
+         suspicion_.answers_only_probes();
 }
 
 std::string Failover::state() const {

@@ -22,6 +22,8 @@ void Suspicion::on_probe(Time now, Time asked, Finding finding) {
 }
 
 void Suspicion::on_opinion(Time asked, const Opinion& opinion) {
+  route_in_doubt_ = !is_missing() && opinion.clients == Clients::kCutOff;
+  cut_off_alone_ = route_in_doubt_ ? cut_off_alone_ + 1 : 0;
   if (!is_missing() || asked < missing_since_) return;
   confirmed_ = opinion.clients == clients() &&
                (clients() == Clients::kCutOff || clients() == Clients::kIgnored);

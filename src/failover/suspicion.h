@@ -13,6 +13,8 @@ class Suspicion {
  public:
   void on_probe(Time now, Time asked, Finding finding);
   void on_opinion(Time asked, const Opinion& opinion);
+  /// The route has failed to connect to the primary.
+  void on_failed_connections() { route_in_doubt_ = true; }
   /// Whether the probe, as it is now configured, has ever found an instance ready. That is no
   /// credit to a finding from before it was `configured`.
   void trust_probe(bool has_worked, Time configured) {
@@ -23,6 +25,9 @@ class Suspicion {
   [[nodiscard]] Clients clients() const { return opinion_ ? opinion_->clients : Clients::kUnknown; }
   /// The last probe got no sign of life.
   [[nodiscard]] bool is_missing() const { return finding_ > Finding::kAlive; }
+  [[nodiscard]] bool needs_opinion() const { return is_missing() || route_in_doubt_; }
+  /// The probe is wrong the other way: it is answered, but the route cannot connect.
+  [[nodiscard]] bool answers_only_probes() const { return !is_missing() && cut_off_alone_ > 1; }
   /// It is missing, but others have found it well.
   [[nodiscard]] bool is_vouched_for() const { return vouched_for_; }
   /// It is vouched for, but what its clients get may be errors, or nothing.
@@ -43,6 +48,8 @@ class Suspicion {
   Finding finding_ = Finding::kReady;
   bool probe_has_worked_ = false;
   Time probed_;
+  bool route_in_doubt_ = false;
+  unsigned cut_off_alone_ = 0;  // Opinions in a row that said so while probes were answered.
   // The rest is about the present run of misses.
   Time missing_since_;
   std::optional<Opinion> opinion_;

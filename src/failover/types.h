@@ -177,7 +177,7 @@ struct Result {
   DiskView disk;
   std::uint64_t generation = 0;  ///< The one that kSuper made.
   bool promoted = false;
-  bool partial = false;  ///< Some of the route may still lead to an earlier primary's host.
+  RouteNews route;
   Finding finding = Finding::kSilent;  ///< Of a probe that is not ok. It is ok if it is kReady.
   Opinion opinion;
   Examination examination;

@@ -68,7 +68,7 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
       case Verb::kRoute:
         result.message =
             action.verb == Verb::kCut ? route_->cut(endpoint) : route_->point(endpoint);
-        result.partial = route_->is_partial();
+        result.route = route_->news();
         break;
       case Verb::kStart:
       case Verb::kStop:

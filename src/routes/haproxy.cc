@@ -108,7 +108,8 @@ std::string cut_one(Api& api, const SocketAddress& primary) {
   return complaint.empty() ? about_other_servers(api, backend) : complaint;
 }
 
-std::string point_one(Api& api, const SocketAddress& primary, const std::atomic<bool>& observing) {
+std::string point_one(Api& api, const SocketAddress& primary, const std::atomic<bool>& observing,
+                      std::uint64_t& failed_connections) {
   Api::Backend backend = api.backend();
   const Server& now = backend.ours;
   const std::string server = api.path(now.name);
@@ -133,6 +134,8 @@ std::string point_one(Api& api, const SocketAddress& primary, const std::atomic<
     if (now.in_maintenance || now.draining) fail(EIO, "it did not put {} in service", server);
   }
   require_usable(api, now);
+  const Statistics line = api.statistics(now, now.name);
+  failed_connections = line.number("econ") + line.number("wretr");
   return about_other_servers(api, backend);
 }
 
@@ -171,12 +174,15 @@ std::vector<std::string> check_one(Api& api) {
 class HaproxyRoute : public Route {
  public:
   HaproxyRoute(RouteConfig config, LeaseCheck lease)
-      : config_(std::move(config)), lease_(std::move(lease)), observers_(config_.sockets.size()) {}
+      : config_(std::move(config)),
+        lease_(std::move(lease)),
+        failures_(config_.sockets.size()),
+        observers_(config_.sockets.size()) {}
 
   std::string cut(const Endpoint& primary) override {
     if (std::exchange(cutting_for_, primary.serial) != primary.serial)
       cutting_since_ = Clock::now();
-    partial_ = false;
+    news_ = {};
     const bool out_of_patience =
         config_.give_up_after && Clock::now() >= cutting_since_ + *config_.give_up_after;
     std::vector<std::string> complaints(config_.sockets.size());
@@ -185,7 +191,7 @@ class HaproxyRoute : public Route {
          })) {
       // One that is not running has no sessions, and starts with its server disabled.
       if (error.code() == ECONNREFUSED) continue;
-      partial_ = true;
+      news_.partial = true;
       if (!out_of_patience) throw Error(error);
       return error.what();
     }
@@ -193,16 +199,17 @@ class HaproxyRoute : public Route {
   }
 
   std::string point(const Endpoint& primary) override {
+    const auto failures_before = failures_;
     std::vector<std::string> complaints(config_.sockets.size());
     const auto errors = on_each(kCommandTimeout, [&](Api& api, std::size_t i) {
-      complaints[i] = point_one(api, {primary.address, primary.port}, observing_);
+      complaints[i] = point_one(api, {primary.address, primary.port}, observing_, failures_[i]);
     });
-    partial_ = !errors.empty();
+    news_ = {!errors.empty(), failures_ != failures_before};
     if (errors.size() == config_.sockets.size()) throw Error(errors.front());
     return errors.empty() ? first_of(complaints) : errors.front().what();
   }
 
-  [[nodiscard]] bool is_partial() const override { return partial_; }
+  [[nodiscard]] RouteNews news() const override { return news_; }
 
   Clients observe(const Endpoint& primary) override {
     if (observing_.exchange(true)) return Clients::kUnknown;
@@ -287,7 +294,8 @@ class HaproxyRoute : public Route {
 
   RouteConfig config_;
   LeaseCheck lease_;
-  bool partial_ = false;
+  RouteNews news_;
+  std::vector<std::uint64_t> failures_;  ///< Of each HAProxy's connections to the server.
   std::uint64_t cutting_for_ = 0;
   Clock::time_point cutting_since_;
   std::atomic<bool> observing_ = false;  ///< Whoever sets it has observers_.

@@ -53,8 +53,8 @@ class Route {
   /// Returns once clients reach `primary`, and changes nothing if they already do. The result is a
   /// complaint if only some of them do.
   virtual std::string point(const Endpoint& primary) = 0;
-  /// Whether the last cut() or point() left some of the route as it was.
-  [[nodiscard]] virtual bool is_partial() const { return false; }
+  /// As of the last cut() or point().
+  [[nodiscard]] virtual RouteNews news() const { return {}; }
   /// How clients of `primary` have fared since the last call, if that was a moment ago, or else
   /// during this one. It takes under a second unless the route hangs, and disturbs no client. It
   /// alone may overlap the other calls.

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from lab import sandbox
+from lab.clients import ERRORS
 from lab.load import Ledger
 from lab.sandbox import ADDRESS, HOSTS, STATE, run, wait_until
 from support.deployment import RECOVER_SLOWLY, SERVE, ports
@@ -75,6 +76,16 @@ def test_a_firewall_in_front_of_the_monitor_alone(metered, apart, script):
     with dropped([before["primary"]], f"tcp dport {port}"):
         metered.wait("healthy", after=before["serial"])
     assert metered.client().get("served") == 1
+
+
+def test_a_firewall_in_front_of_the_route_alone_is_not_healthy(deployment, apart):
+    port = deployment.add_service()["container"]["host_port"]
+    before = deployment.start()
+    with dropped([before["primary"]], f"ip saddr 10.77.0.9 tcp dport {port}"):
+        with pytest.raises(ERRORS):
+            deployment.client().get("anything")
+        assert deployment.wait_for_problem("the route cannot connect")["state"] == "degraded"
+    assert deployment.wait("healthy")["serial"] == before["serial"]
 
 
 def test_probes_that_a_reload_breaks(metered):
