@@ -91,6 +91,9 @@ void Failover::act_on_route() {
     issue(Verb::kCut, primary);
   } else if (exposure_ == Exposure::kCut) {
     issue(Verb::kRelease, primary);
+  } else if (saved_as_proven_ != primary.serial) {
+    return;  // The next leader must know that clients may be led to this host, and put no backup
+             // there.
   } else if (exposure_ == Exposure::kReleased ||
              reached(exposure_changed_ + policy_.route_interval)) {
     issue(Verb::kRoute, primary);

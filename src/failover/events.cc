@@ -33,7 +33,10 @@ Failover::Failover(Policy policy, Placement placement, const Hosts& hosts, Time 
       born_(now),
       operator_heard_(now),
       proven_at_(now) {
-  if (placement_.proven) primary_.started = now;
+  if (placement_.proven) {
+    primary_.started = now;
+    saved_as_proven_ = placement_.primary->serial;
+  }
   if (placement_.repair) {
     begin_episode("repair", "");
     episode_->to = placement_.repair->instance.host;
@@ -82,6 +85,7 @@ void Failover::on_result(Time now, const Result& result) {
   switch (key.first) {
     case Track::kSave:
       if (result.ok) saved_ = action.placement;
+      if (result.ok && saved_->proven) saved_as_proven_ = saved_->primary->serial;
       return;
     case Track::kDisk:
       return on_disk(result);

@@ -183,7 +183,8 @@ class Failover {
   const Hosts& hosts_;
   Duty duty_ = Duty::kActive;
   Placement placement_;
-  std::optional<Placement> saved_;  // Unknown while a Save is under way, and after one failed.
+  std::optional<Placement> saved_;     // Unknown while a Save is under way, and after one failed.
+  std::uint64_t saved_as_proven_ = 0;  // The serial of the last primary that was.
   Time now_;
   Time wakeup_;
   std::vector<Action> actions_;

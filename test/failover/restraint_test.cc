@@ -234,6 +234,18 @@ TEST_F(Script, ARepairOutlastsItsOperatorWhileItUsesTheDisk) {
   EXPECT_EQ(run_for(1s), "remove a, start a, cut a, route a");
 }
 
+TEST_F(Script, NoClientIsRoutedBeforeTheNextLeaderWouldKnowOfIt) {
+  saves_proven = false;
+  disk.has_parent = false;
+  machine.on_report(now, {"a", now});
+  run_for(20ms);
+  disk.has_parent = true;
+  EXPECT_EQ(run_for(10s).find("route"), std::string::npos);
+  EXPECT_EQ(machine.status().serial, 2U);
+  saves_proven = true;
+  EXPECT_EQ(run_for(1s), "route a");
+}
+
 TEST_F(Script, AFullDiskIsNotHealthy) {
   Sighting seen{.running = true, .mapped = true, .space = Space{1000 << 20, 90 << 20, 1000, 500}};
   machine.on_report(now, {"a", now, {{1, seen}}});

@@ -49,6 +49,8 @@ class Script : public testing::Test, private Hosts {
   Result perform(const Action& action) {
     Result result{action, action.verb != Verb::kProbe || answering.contains(action.instance.host)};
     if (action.verb == Verb::kStart) result.ok = !cannot_start.contains(action.instance.host);
+    if (action.verb == Verb::kSave && action.placement->proven && !saves_proven)
+      return {action, false};
     if (action.verb == Verb::kTestCeph && !ceph_works) return {action, false, "Ceph is slow"};
     if (action.verb == Verb::kProbe && !result.ok) result.message = "the server's words";
     if (action.verb == Verb::kStart) started_from = action.image;
@@ -104,6 +106,7 @@ class Script : public testing::Test, private Hosts {
   Opinion opinion;
   Examination examination;
   bool ceph_works = true;
+  bool saves_proven = true;
   std::optional<ContainerImage> started_from;
   DiskView disk{.has_parent = true, .id = "first"};
   std::uint64_t routed = 0;
