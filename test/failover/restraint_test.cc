@@ -236,12 +236,9 @@ TEST_F(Script, ARepairOutlastsItsOperatorWhileItUsesTheDisk) {
 
 TEST_F(Script, NoClientIsRoutedBeforeTheNextLeaderWouldKnowOfIt) {
   saves_proven = false;
-  disk.has_parent = false;
+  hosts = {"a"};
   machine.on_report(now, {"a", now});
-  run_for(20ms);
-  disk.has_parent = true;
-  EXPECT_EQ(run_for(10s).find("route"), std::string::npos);
-  EXPECT_EQ(machine.status().serial, 2U);
+  EXPECT_EQ(run_for(10s), "remove a, start a, cut a");
   saves_proven = true;
   EXPECT_EQ(run_for(1s), "route a");
 }
