@@ -32,7 +32,7 @@ class Driver {
         .address = request.at("address"), .port = request.at("port"), .serial = request.at("port")};
     if (call == "cut") return route_->cut(primary);
     if (call == "point") return route_->point(primary);
-    constexpr std::array kNames{"unknown", "cut off", "idle", "ignored", "served"};
+    constexpr std::array kNames{"unknown", "cut off", "unasked", "idle", "ignored", "served"};
     return kNames.at(static_cast<std::size_t>(route_->observe(primary)));
   }
 

@@ -104,7 +104,7 @@ def test_what_it_cannot_tell(routed, old, new):
     haproxy, route = routed(EARLIER)
     assert route.call("observe", new) == "unknown"
     haproxy.process.send_signal(signal.SIGSTOP)
-    assert route.call("observe", old) == "unknown"
+    assert route.call("observe", old) == "unasked"
     haproxy.process.send_signal(signal.SIGCONT)
     route.call("cut", new)
     assert route.call("observe", old) == "unknown"

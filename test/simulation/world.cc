@@ -132,7 +132,8 @@ failover::Opinion World::consult(const failover::Instance& instance) {
     serve(false, false);
   }
   const Clients traffic = std::exchange(traffic_, Clients::kIdle);
-  if (sabotage_ == Sabotage::kNoSecondOpinion) return {Clients::kCutOff};
+  if (sabotage_ == Sabotage::kNoSecondOpinion && primary_is_well && probe_fault)
+    return {Clients::kCutOff};
   if (!route_observes || (route_works && route_ != instance.host)) return {};
   const Host& host = hosts.at(instance.host);
   const bool connects = host.up && host.reaches_clients && listener(instance.host) != nullptr;
