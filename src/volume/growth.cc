@@ -22,6 +22,8 @@ namespace {
 
 /// Half of the time for which Docker waits for a mount.
 constexpr auto kCheckLimit = 60s;
+/// The highest exit status with which e2fsck leaves no error.
+constexpr int kCorrected = 3;
 constexpr std::uint64_t kLeastGainBytes = 1U << 20;
 
 /// What a superblock says about growing to the size of its device.
@@ -143,7 +145,6 @@ class CarefulRun {
 };
 
 void check_before_growing(const std::string& device, UnmountedGrowth& growth) {
-  constexpr int kCorrected = 3;
   const auto deadline = Clock::now() + kCheckLimit;
   auto complaint_of_e2fsck = [&](std::vector<std::string> arguments, int worst) {
     arguments.insert(arguments.begin(), "e2fsck");
@@ -167,6 +168,24 @@ void check_before_growing(const std::string& device, UnmountedGrowth& growth) {
   }
   const std::string complaint = complaint_of_e2fsck({"-f", "-p", device}, kCorrected);
   if (!complaint.empty()) fail(EUCLEAN, "{}", complaint);
+}
+
+/// The file system was sound a moment ago, and no file moves. So whatever a failed try leaves wrong
+/// is in the tables that it was making, and may be mended without asking.
+void resize_checked(const std::string& device, UnmountedGrowth& growth) {
+  for (int tries = 1;; ++tries) {
+    try {
+      // Forced, because a check that only reads leaves no note that it was made.
+      return CarefulRun({"resize2fs", "-f", device}).finish();
+    } catch (const Error& error) {
+      log::warning(device, "{}; undoing that", error.what());
+      const CarefulRun mending({"e2fsck", "-f", "-y", device});
+      mending.finish(kCorrected);
+      growth.made_lost_and_found |=
+          mending.output().find("/lost+found not found") != std::string::npos;
+      if (tries == 2) throw;
+    }
+  }
 }
 
 }  // namespace
@@ -203,8 +222,7 @@ UnmountedGrowth grow_before_mounting(const std::string& device) {
     }
     log::info(device, "checking and growing its ext4 before the mount");
     check_before_growing(device, growth);
-    // Forced, because a check that only reads leaves no note that it was made.
-    CarefulRun({"resize2fs", "-f", device}).finish();
+    resize_checked(device, growth);
   } catch (const std::exception& error) {
     growth.failure = fmt::format(
         "this host grows ext4 only unmounted, for lack of CAP_SYS_RESOURCE, and that failed: {}; "

@@ -30,7 +30,8 @@ def test_the_leader_dies_at_each_step_of_one_failover(deployment):
         ledger.verify()
     after = deployment.settle()
     assert (
-        f"cut for instance {after['serial']} " in deployment.log().split("release for")[0]
+        f"cut for instance {after['serial']} "
+        in deployment.log().split(f"release for instance {after['serial']} ")[0]
     ), "the promoted one was kept"
 
 

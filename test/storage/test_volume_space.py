@@ -261,3 +261,19 @@ def test_a_new_disk_is_an_empty_directory_and_a_used_one_keeps_its_root(image):
     assert in_container(image, "ls /data/*; rm /data/*/*; mkdir /data/db").stdout == "#12\n"
     resize(image, 1024 * MIB)
     assert in_container(image, "ls /data").stdout == "db\nlost+found\n"
+
+
+@pytest.mark.skipif(GROWS_MOUNTED_EXT4, reason="this machine grows ext4 while it is mounted")
+def test_an_unmounted_growth_that_fails_half_way_is_mended_and_repeated(image, tmp_path):
+    in_container(volume(image, format="true"), "echo kept >/data/file")
+    resize(image, 1024 * MIB)
+    failing = tmp_path / "resize2fs"
+    failing.write_text('#!/bin/sh\nrm "$0"; debugfs -w -R "clri <7>" "$2"; exit 1\n')
+    failing.chmod(0o755)
+    restart_driver(under=("env", f"PATH={tmp_path}:{os.environ['PATH']}"))
+    try:
+        assert in_container(image, "cat /data/*").stdout == "kept\n"
+        wait_for_size(image, 1024 * MIB)
+        assert not failing.exists()
+    finally:
+        restart_driver()
