@@ -28,7 +28,7 @@ target_link_libraries(rbd_command PRIVATE specreds_device CLI11::CLI11)
 
 add_executable(specreds cli/specreds_main.cc cli/deployment.cc cli/disk_commands.cc cli/doctor.cc
                         cli/doctor_ceph.cc cli/doctor_service.cc cli/host_commands.cc cli/logs.cc
-                        cli/operator_commands.cc cli/relay.cc cli/service_access.cc cli/shell.cc
-                        cli/site_commands.cc)
+                        cli/operator_commands.cc cli/rehearsal.cc cli/relay.cc cli/service_access.cc
+                        cli/shell.cc cli/site_commands.cc)
 target_link_libraries(specreds PRIVATE specreds_monitor specreds_bench CLI11::CLI11)
 target_compile_definitions(specreds PRIVATE SPECREDS_VERSION="${PROJECT_VERSION}")

@@ -20,6 +20,8 @@ struct Space {
   std::string cannot_grow;
   /// The kernel has stopped it from writing, after an error.
   bool read_only = false;
+  /// Its host can grow it only before a mount, and with no journal.
+  bool grows_unmounted = false;
 
   [[nodiscard]] nlohmann::ordered_json to_json() const;
   /// From the member "space" of `holder`, if it has one.

@@ -1,3 +1,7 @@
+#include <unistd.h>
+
+#include <iostream>
+
 #include "base/output.h"
 #include "base/text.h"
 #include "cli/service_access.h"
@@ -12,17 +16,45 @@ namespace {
 /// For the first report after a start, and the first sign of growth.
 constexpr auto kDriverSilence = 10s;
 
-/// Returns the image's new size.
-std::uint64_t grow_image(const ServiceAccess& access, std::optional<std::uint64_t> wanted,
-                         Clock::time_point deadline) {
-  const ImageSpec spec = access.disk();
-  Superposition disk(access.cluster(), spec, access.store().rados());
-  const std::uint64_t before = disk.info().size_bytes;
-  if (wanted < before && wanted) {
-    fail(EINVAL, "{} has {} already, and a disk cannot shrink; --size is the new total", spec.str(),
-         size_text(before));
+/// In whole sectors. Empty if none was given.
+std::optional<std::uint64_t> wanted_size(const std::string& text) {
+  constexpr std::uint64_t kSector = 4096;
+  if (text.empty()) return std::nullopt;
+  const auto size = parse_size(text);
+  if (!size)
+    fail(EINVAL, "--size needs a number with its unit, such as 200G, and not '{}'", one_line(text));
+  if (*size > kMaxSizeBytes) {
+    fail(EINVAL, "--size {} is too large; the limit is {}", one_line(text),
+         size_text(kMaxSizeBytes));
   }
-  if (wanted.value_or(before) == before) return before;
+  return (*size + kSector - 1) / kSector * kSector;
+}
+
+/// Once the image is larger, the next start grows the file system, so this is the last chance.
+void warn_of_unmounted_growth(ServiceAccess& access, const ImageSpec& spec, bool resizes,
+                              bool may_ask) {
+  const auto space = Space::within(access.status());
+  if (!resizes && (!space || space->cannot_grow.empty())) return;
+  const auto& options = access.service().volume_options;
+  const bool is_xfs = options.contains("filesystem") && options.at("filesystem") == "xfs";
+  if (space ? !space->grows_unmounted : is_xfs) return;
+  fmt::print(stderr,
+             "The host of {} {} grow a mounted ext4. Growing it {} a restart, and a power cut "
+             "meanwhile would leave the file system in need of repair.\n"
+             "To be safe, take a snapshot first: rbd snap create {}@before-growing\n",
+             access.service().name, space ? "cannot" : "may be unable to",
+             space ? "takes" : "then takes", spec.str());
+  if (!may_ask) return;
+  fmt::print(stderr, "Grow it now? [y/N] ");
+  std::string answer;
+  std::getline(std::cin, answer);
+  constexpr std::array<std::string_view, 3> kYes{"y", "Y", "yes"};
+  if (std::count(kYes.begin(), kYes.end(), trim(answer)) == 0)
+    fail(ECANCELED, "nothing was changed");
+}
+
+void grow_image(const ServiceAccess& access, Superposition& disk, const ImageSpec& spec,
+                std::uint64_t size, Clock::time_point deadline) {
   const Cluster patient(access.config().ceph.arguments, Cluster::kNoTimeout);
   // A failover may begin at any moment, and Ceph refuses a resize until it is folded.
   for (std::string obstacle = "a failover is under way";; std::this_thread::sleep_for(100ms)) {
@@ -42,10 +74,10 @@ std::uint64_t grow_image(const ServiceAccess& access, std::optional<std::uint64_
     struct : librbd::ProgressContext {
       int update_progress(std::uint64_t /*done*/, std::uint64_t /*total*/) override { return 0; }
     } quiet;
-    const int result = image.resize2(*wanted, false, quiet);
+    const int result = image.resize2(size, false, quiet);
     if (result != -EROFS && result != -ETIMEDOUT && result != -kFenced) {
       check(result, "cannot resize {}", spec.str());
-      return *wanted;
+      return;
     }
     obstacle = errno_text(-result);
   }
@@ -54,17 +86,21 @@ std::uint64_t grow_image(const ServiceAccess& access, std::optional<std::uint64_
 }  // namespace
 
 int grow(const OperatorArguments& arguments) {
-  constexpr std::uint64_t kSector = 4096;
-  auto wanted = parse_size(arguments.size);
-  if (!wanted && !arguments.size.empty()) {
-    fail(EINVAL, "--size needs a number with its unit, such as 200G, and not '{}'",
-         one_line(arguments.size));
-  }
-  if (wanted) wanted = (*wanted + kSector - 1) / kSector * kSector;
+  const auto wanted = wanted_size(arguments.size);
   ServiceAccess access(arguments.config, arguments.service, Secrets::kSkip);
   const std::string& name = access.service().name;
+  const ImageSpec spec = access.disk();
+  Superposition disk(access.cluster(), spec, access.store().rados());
+  const std::uint64_t before = disk.info().size_bytes;
+  const std::uint64_t size = wanted.value_or(before);
+  if (size < before) {
+    fail(EINVAL, "{} has {} already, and a disk cannot shrink; --size is the new total", spec.str(),
+         size_text(before));
+  }
+  const bool has_terminal = isatty(STDIN_FILENO) == 1 && isatty(STDERR_FILENO) == 1;
+  warn_of_unmounted_growth(access, spec, size > before, has_terminal && !arguments.yes);
   const auto deadline = Clock::now() + std::chrono::seconds(arguments.wait_seconds);
-  const std::uint64_t size = grow_image(access, wanted, deadline);
+  if (size > before) grow_image(access, disk, spec, size, deadline);
   fmt::print("The image of {} has {}.\n", name, size_text(size));
   check_system(std::fflush(stdout), "cannot write");
   if (arguments.no_wait) return 0;

@@ -185,10 +185,19 @@ int doctor(const std::string& config_path) {
     examine_plan(report, service, ec2, with_spares);
 
   int failures = 0;
-  for (auto& one : others) failures += one.get().print();
+  bool has_wait = false;
+  for (auto& one : others) {
+    Report part = one.get();
+    failures += part.print();
+    has_wait |= part.has_wait();
+  }
   failures += report.print();
-  fmt::print("{}\n",
-             failures == 0 ? "Everything works." : fmt::format("{} checks failed.", failures));
+  if (failures > 0) {
+    fmt::print("{} {} failed.\n", failures, failures == 1 ? "check" : "checks");
+  } else {
+    fmt::print("{}\n",
+               has_wait ? "No check failed, but a service is not ready yet." : "Everything works.");
+  }
   return failures == 0 ? 0 : 1;
 }
 

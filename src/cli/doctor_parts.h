@@ -29,6 +29,12 @@ class Report {
     text_ += fmt::format("FAIL  {}: {}\n      fix: {}\n", subject, one_line(finding), fix);
     ++failures_;
   }
+  /// A warning that a service takes no clients for the moment.
+  void warn_of_wait(const std::string& subject, const std::string& finding) {
+    warn(subject, finding, "wait, and run this again");
+    has_wait_ = true;
+  }
+  [[nodiscard]] bool has_wait() const { return has_wait_; }
   /// Returns the failures.
   int print() {
     fmt::print("{}", text_);
@@ -39,6 +45,7 @@ class Report {
  private:
   std::string text_;
   int failures_ = 0;
+  bool has_wait_ = false;
 };
 
 /// These take one site's configuration.

@@ -11,29 +11,39 @@ constexpr std::size_t kMaxFindingBytes = 1000;
 void examine_probe(Report& report, const ServiceConfig& service,
                    const failover::Instance& primary) {
   const std::string subject = "probe of " + service.name;
-  const char* fix = "correct [service.probe], or whatever is between this machine and the port";
-  report.check(subject, fix, [&] {
-    if (primary.container_port != 0 && primary.container_port != service.container.port) {
-      report.warn(
-          subject,
-          fmt::format("the primary listens on {}, not on container.port", primary.container_port),
-          "correct container.port, unless the next instance really listens there");
-    }
-    if (service.probe.kind == ProbeKind::kTcp) {
+  const char* fix_on_the_way =
+      "correct [service.probe], or whatever is between this machine and the port";
+  const char* fix_at_the_server =
+      "mend what the server names, such as a right that the probe's user lacks; or correct "
+      "[service.probe]";
+  if (primary.container_port != 0 && primary.container_port != service.container.port) {
+    report.warn(
+        subject,
+        fmt::format("the primary listens on {}, not on container.port", primary.container_port),
+        "correct container.port, unless the next instance really listens there");
+  }
+  if (service.probe.kind == ProbeKind::kTcp) {
+    report.check(subject, fix_on_the_way, [&] {
       connect_to({primary.address, primary.port_to_probe()}, Clock::now() + service.probe.timeout);
       return "the primary accepts a connection";
-    }
-    // A machine that is busy with the other checks may be slow once.
-    ProbeConfig patient = service.probe;
-    patient.connect_timeout = patient.timeout =
-        std::max<std::chrono::milliseconds>(patient.timeout, 5s);
-    const Verdict verdict = probe(patient, {service.name, primary.host, primary.address,
-                                            primary.port_to_probe(), primary.serial});
-    const std::string words = service.mask.apply(verdict.words, kMaxFindingBytes);
-    if (verdict.finding != Finding::kReady) fail(EIO, "no backup would be found ready: {}", words);
-    if (!words.empty()) report.warn(subject, "the server turns it down: " + words, fix);
-    return "the primary answers it";
-  });
+    });
+    return;
+  }
+  // A machine that is busy with the other checks may be slow once.
+  ProbeConfig patient = service.probe;
+  patient.connect_timeout = patient.timeout =
+      std::max<std::chrono::milliseconds>(patient.timeout, 5s);
+  const Verdict verdict = probe(patient, {service.name, primary.host, primary.address,
+                                          primary.port_to_probe(), primary.serial});
+  const std::string words = service.mask.apply(verdict.words, kMaxFindingBytes);
+  report.check(subject, verdict.finding == Finding::kAlive ? fix_at_the_server : fix_on_the_way,
+               [&] {
+                 if (verdict.finding != Finding::kReady)
+                   fail(EIO, "no backup would be found ready: {}", words);
+                 if (!words.empty())
+                   report.warn(subject, "the server turns it down: " + words, fix_at_the_server);
+                 return "the primary answers it";
+               });
 }
 
 void examine_data(Report& report, const Config& config, const ServiceConfig& service,
@@ -70,6 +80,16 @@ void examine_status(Report& report, const ServiceConfig& service, Store& store) 
   const std::string subject = "status of " + service.name;
   const char* fix = "see docs/troubleshooting.md";
   const std::vector<std::string> problems = status.at("problems");
+  if (state == "repairing") {
+    return report.refuse(subject, "an operator is repairing it, so no client can commit",
+                         "wait for that operator's command to end; only if it was abandoned, kill "
+                         "it with: specreds abort " +
+                             service.name);
+  }
+  if (state == "paused" && status.at("primary").is_null()) {
+    return report.refuse(subject, "it is paused and stopped, so no client can commit",
+                         "once it may start again: specreds resume " + service.name);
+  }
   const bool is_down = state == "degraded" || state == "failing" || state == "blocked" ||
                        (state != "healthy" && state != "paused" && !problems.empty() &&
                         (state == "switching" || !status.value("last_exit", Json()).is_null()));
@@ -77,6 +97,8 @@ void examine_status(Report& report, const ServiceConfig& service, Store& store) 
     return report.refuse(subject, fmt::format("it is {}: {}", state, fmt::join(problems, "; ")),
                          fix);
   }
+  if (state == "starting" || state == "switching")
+    report.warn_of_wait(subject, fmt::format("it is {}, so no client can commit yet", state));
   if (state == "paused")
     report.warn(subject, "it is paused, so it would not fail over",
                 "specreds resume " + service.name);

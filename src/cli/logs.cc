@@ -1,4 +1,5 @@
 #include <array>
+#include <span>
 
 #include "cli/relay.h"
 #include "cli/service_access.h"
@@ -16,7 +17,8 @@ void print_line(std::string_view line) {
 }
 
 /// Returns its serial, or 0 if there is none after `shown`.
-std::uint64_t print_last_exit(const ServiceAccess& access, std::uint64_t shown) {
+std::uint64_t print_last_exit(const ServiceAccess& access, std::uint64_t shown,
+                              std::optional<unsigned> tail) {
   const std::string& name = access.service().name;
   const Store::Entries stored = access.store().read(Table::kOutput, name);
   if (!stored.contains(name)) return 0;
@@ -26,8 +28,10 @@ std::uint64_t print_last_exit(const ServiceAccess& access, std::uint64_t shown) 
   fmt::print(stderr, "Instance {} on {} ended with exit code {}{}. Its last lines:\n", serial,
              exit.at("host").get<std::string>(), exit.at("exit_code").get<int>(),
              exit.at("out_of_memory") == true ? ", after it ran out of memory" : "");
-  for (const Json& line : exit.at("last_lines"))
-    print_line(access.service().mask.apply(line.get<std::string>(), kMaxLogLineBytes));
+  const std::vector<std::string> lines = exit.at("last_lines");
+  const std::size_t count = std::min<std::size_t>(lines.size(), tail.value_or(lines.size()));
+  for (const std::string& line : std::span(lines).last(count))
+    print_line(access.service().mask.apply(line, kMaxLogLineBytes));
   return serial;
 }
 
@@ -67,7 +71,7 @@ int show_logs(const OperatorArguments& arguments) {
     const Json status = access.status();
     // While starts fail, the instance of the moment has seldom said why yet.
     const bool in_trouble = !is_serving(status) && !status.value("last_exit", Json()).is_null();
-    if (in_trouble) shown = std::max(shown, print_last_exit(access, shown));
+    if (in_trouble) shown = std::max(shown, print_last_exit(access, shown, arguments.tail));
     const auto primary = access.placement().primary;
     try {
       if (!primary) fail(ENOENT, "{} has no primary", access.service().name);
@@ -80,7 +84,7 @@ int show_logs(const OperatorArguments& arguments) {
         shown_until = std::time(nullptr);
       }
     } catch (const Error& error) {
-      if (first && shown == 0) shown = print_last_exit(access, 0);
+      if (first && shown == 0) shown = print_last_exit(access, 0, arguments.tail);
       if (shown == 0 && !arguments.follow) throw;
       if (error.code() != ENOENT && std::exchange(last_problem, error.what()) != error.what())
         fmt::print(stderr, "specreds: {}\n", error.what());

@@ -179,8 +179,10 @@ int instruct(failover::Command command, const OperatorArguments& arguments) {
                           arguments.leave_data, "", arguments.force, arguments.in_place});
   }
   if (!reply.refusal.empty()) fail(EBUSY, "cannot {} {}: {}", verb, name, reply.refusal);
-  if (command == failover::Command::kAbort)
-    fmt::print("The monitor has given up on it; see what follows with: specreds status {}\n", name);
+  if (command == failover::Command::kAbort) {
+    fmt::print("The monitor has given up on {}.\nSee what follows with: specreds status {}\n",
+               arguments.cut ? "cutting clients off the old primary" : reply.aborted, name);
+  }
   if (arguments.no_wait || command == failover::Command::kAbort) return 0;
 
   Json service;

@@ -29,6 +29,7 @@ struct OperatorArguments {
   std::string user;
   std::vector<std::string> command;
   std::string size;
+  bool yes = false;
 };
 
 int show_status(const OperatorArguments& arguments);

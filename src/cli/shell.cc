@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "base/random.h"
+#include "cli/rehearsal.h"
 #include "cli/relay.h"
 #include "cli/service_access.h"
 #include "cli/service_commands.h"
@@ -15,12 +16,20 @@ using failover::Command;
 
 constexpr auto kRepairHeartbeat = 2s;
 
-int run_in_primary(const ServiceAccess& access, const ShellCommand& command) {
+int run_in_primary(ServiceAccess& access, const ShellCommand& command) {
   const std::string& service = access.service().name;
-  const std::string otherwise = fmt::format(
-      "to work on its disk without the application, run: specreds shell {} --repair", service);
+  auto refuse = [&](const std::string& lack) {
+    if (access.placement().repair || access.status().at("state") == "repairing") {
+      fail(EBUSY,
+           "an operator is repairing {0}, so it has no primary; wait for that to end, and see: "
+           "specreds status {0}",
+           service);
+    }
+    fail(ESRCH, "{}; to work on its disk without the application, run: specreds shell {} --repair",
+         lack, service);
+  };
   const auto primary = access.placement().primary;
-  if (!primary) fail(ESRCH, "{} has no primary; {}", service, otherwise);
+  if (!primary) refuse(service + " has no primary");
   const auto docker = access.engine_of(*primary);
   const HttpResponse created =
       docker->call("POST", "/containers/" + InstanceName{service, primary->serial}.str() + "/exec",
@@ -31,7 +40,7 @@ int run_in_primary(const ServiceAccess& access, const ShellCommand& command) {
                             {"AttachStdin", true},
                             {"AttachStdout", true},
                             {"AttachStderr", true}}));
-  if (!created.ok()) fail(ESRCH, "the primary of {} is not running; {}", service, otherwise);
+  if (!created.ok()) refuse("the primary of " + service + " is not running");
   const std::string path =
       "/exec/" + url_encode(parse_json(created.body, "Docker's answer").value("Id", ""));
   Relay(*docker, "POST", path + "/start", to_text({{"Tty", command.terminal}}))
@@ -40,6 +49,25 @@ int run_in_primary(const ServiceAccess& access, const ShellCommand& command) {
   if (!wait_until(5s, [&] { return (state = docker->get(path + "/json")).at("Running") == false; }))
     fail(ECONNRESET, "the connection was lost, and the command may still be running");
   return state.at("ExitCode").is_number() ? state["ExitCode"].get<int>() : EIO;
+}
+
+/// Whatever can fail before the service is stopped should.
+void check_before_stopping(ServiceAccess& access, const ImageSpec& disk,
+                           const ShellCommand& command) {
+  const failover::Placement placement = access.placement();
+  if (!placement.primary) return;
+  std::string mistake;
+  try {
+    const auto docker = access.engine_of(*placement.primary);
+    docker->survey();
+    const Launch launch = plan_launch(access.config(), access.service(), *placement.primary, disk,
+                                      *docker, placement.image);
+    mistake = rehearse(*docker, launch.container, command);
+  } catch (const Error&) {
+    // A service that is down may be so because of this host, and can be repaired on another.
+    if (is_serving(access.status())) throw;
+  }
+  if (!mistake.empty()) fail(EINVAL, "{} was not stopped: {}", access.service().name, mistake);
 }
 
 /// Waits until the monitor has stopped the service, and has saved that the disk is this command's.
@@ -88,10 +116,8 @@ int repair(ServiceAccess& access, const ShellCommand& command, const OperatorArg
       return false;
     }
   };
-  // Whatever can fail before the service is stopped should.
   const ImageSpec disk = access.disk();
-  if (const auto primary = access.placement().primary; primary && is_serving(access.status()))
-    access.engine_of(*primary)->survey();
+  check_before_stopping(access, disk, command);
   access.order({.command = Command::kRepair, .leave_data = arguments.leave_data, .token = token});
   fmt::print(stderr, "Stopping {}. It starts again when the command ends.\n",
              access.service().name);
@@ -115,7 +141,7 @@ int repair(ServiceAccess& access, const ShellCommand& command, const OperatorArg
     relay.emplace(*docker, "POST", path + "/attach?stream=1&stdin=1&stdout=1&stderr=1");
     docker->call("POST", path + "/start", Docker::kMount);
   } catch (const Error&) {
-    tell(Command::kEndRepair);
+    tell(Command::kCancelRepair);
     throw;
   }
   relay->join(command.terminal, path + "/resize");

@@ -179,7 +179,7 @@ class Program {
     auto* logs = add_for_service(
         "logs", "Show the primary's output, or that of the last instance that ended", show_logs);
     logs->add_flag("-f,--follow", operator_.follow, "Go on, from each primary to the next");
-    logs->add_option("--tail", operator_.tail, "Only this many of the primary's last lines");
+    logs->add_option("--tail", operator_.tail, "Only this many of each instance's last lines");
 
     auto* shell = add_for_service(
         "shell", "Run a shell, or what follows --, in a service's container", run_shell);
@@ -189,13 +189,20 @@ class Program {
     shell->add_option("-u,--user", operator_.user, "In place of the container's user");
     add_leave_data(shell);
     add_waiting(shell);
-    shell->footer("Example: specreds shell db --repair -- vi postgresql.auto.conf");
+    shell->footer(
+        "A repair begins in the directory where the disk is mounted.\n"
+        "Example: specreds shell db --repair -- sed -i /misspelt/d postgresql.auto.conf");
 
     auto* growing = add_for_service("grow", "Grow a service's image and its file system", grow);
     growing->add_option("-s,--size", operator_.size,
                         "The new total, such as 200G; without it, the file system fills the image");
+    growing->add_flag("-y,--yes", operator_.yes, "Do not ask before a growth that takes a restart");
     add_waiting(growing);
-    growing->footer("Example: specreds grow db --size 200G");
+    growing->footer(
+        "On a host that cannot grow a mounted ext4, this restarts the service and grows the file\n"
+        "system with no journal, so take a snapshot first. It says so before it changes anything,\n"
+        "and at a terminal it asks.\n"
+        "Example: specreds grow db --size 200G");
 
     auto* accept = add_for_service(
         "accept-disk", "Stop serving the old image, and serve the one that now has the disk's name",

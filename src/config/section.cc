@@ -81,11 +81,10 @@ std::optional<double> parse_quantity(std::string_view text,
   std::string unit(trim({rest, end}));
   if (unit.starts_with("\u00a0")) unit.erase(0, 2);
   for (char& c : unit) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
-  if (error != std::errc() || !units.contains(unit) || !std::isfinite(amount) || amount < 0 ||
-      amount > 1e15 / units.at(unit)) {
+  if (error != std::errc() || !units.contains(unit) || !std::isfinite(amount) || amount < 0) {
     return std::nullopt;
   }
-  return amount * units.at(unit);
+  return std::min(amount * units.at(unit), 0x1p62);  // Over every limit, and still an integer.
 }
 
 }  // namespace
@@ -228,6 +227,7 @@ std::uint64_t Section::bytes(std::string_view key) const {
   if (!has(key)) return 0;
   const auto size = parse_size(find(key, true)->value_or(std::string()));
   if (!size) refuse_quantity(key, R"("512MiB" or "2 GiB")");
+  if (*size > kMaxSizeBytes) refuse(key, "must be at most " + size_text(kMaxSizeBytes));
   return *size;
 }
 

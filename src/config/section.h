@@ -18,7 +18,10 @@ namespace specreds {
 /// Checks the size and the encoding before it parses.
 toml::table parse_toml_file(const std::filesystem::path& path);
 
-/// Reads "512MiB" or "2 G". Every unit is binary, as in Docker and rbd.
+inline constexpr std::uint64_t kMaxSizeBytes = 1ULL << 50;
+
+/// Reads "512MiB" or "2 G". Every unit is binary, as in Docker and rbd. The caller refuses what is
+/// over kMaxSizeBytes, which may not be exact.
 std::optional<std::uint64_t> parse_size(std::string_view text);
 
 class Section {

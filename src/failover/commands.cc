@@ -35,13 +35,19 @@ std::string Failover::on_command(Time now, const Order& order) {
       return "";
     case Command::kKeepRepair:
     case Command::kEndRepair:
+    case Command::kCancelRepair:
       break;
   }
   const bool begun = placement_.repair && placement_.repair->owner == order.token;
   if (!begun && !(request_ && request_->token == order.token)) return "that repair is over";
   operator_heard_ = now;
-  if (order.command == Command::kEndRepair && begun) end_repair("its command has ended");
-  if (order.command == Command::kEndRepair && !begun) request_.reset();
+  if (order.command == Command::kKeepRepair) return "";
+  if (begun) {
+    end_repair(order.command == Command::kEndRepair ? "its command has ended"
+                                                    : "its command could not be started");
+  } else {
+    request_.reset();
+  }
   return "";
 }
 
@@ -104,7 +110,9 @@ bool Failover::serves_out_of_reach() const {
 
 std::string Failover::request_vacancy(const Order& order) {
   if (placement_.repair || (request_ && request_->command == Command::kRepair)) {
-    return "another operator is repairing it; to end that, run: specreds abort " + policy_.name;
+    return "another operator is repairing it; wait for that, or kill their command with: specreds "
+           "abort " +
+           policy_.name;
   }
   if (request_) return "a move is under way";
   if (order.token.empty()) return "the command has no token";
@@ -125,14 +133,22 @@ std::string Failover::request_vacancy(const Order& order) {
 std::string Failover::abort_wait() {
   const std::string cause = "an operator gave up on it";
   if (placement_.repair) {
+    last_aborted_ =
+        "the repair on " + placement_.repair->instance.host + ", whose command is killed";
     end_repair(cause);
   } else if (placement_.backup && stage_ <= Stage::kRace) {
+    last_aborted_ = "the backup on " + placement_.backup->host + ", which was not ready";
     blame(placement_.backup->host);
     abort_speculation("aborted", cause);
   } else if (placement_.primary && !placement_.proven) {
+    last_aborted_ = "the start on " + placement_.primary->host + ", which was not ready";
     blame(placement_.primary->host);
     drop_primary();
-  } else if (!request_ && now_ >= quiet_until_) {
+  } else if (request_) {
+    last_aborted_ = request_->vacates() ? "the request for the disk" : "the requested move";
+  } else if (now_ < quiet_until_) {
+    last_aborted_ = "the pause before the next try";
+  } else {
     const bool cutting = placement_.proven && exposure_ == Exposure::kNone;
     return cutting ? "it waits only for the cut, which --cut gives up on"
                    : "it is not waiting for an instance, a move or a repair";

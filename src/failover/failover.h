@@ -49,6 +49,8 @@ class Failover {
 
   [[nodiscard]] Status status() const;
   [[nodiscard]] const Placement& placement() const { return placement_; }
+  /// What the last kAbort that was accepted has ended, in words.
+  [[nodiscard]] const std::string& last_aborted() const { return last_aborted_; }
 
  private:
   /// A test of Ceph gives up sooner, unless it cannot even begin.
@@ -229,6 +231,7 @@ class Failover {
   std::string last_start_failure_;
   std::optional<int> recorded_failure_;  // The exit code of the last failed_start, or -1.
   std::optional<Exit> last_exit_;
+  std::string last_aborted_;
   Backoff false_alarms_{2, Duration(1000), Duration(8000)};
   Backoff failed_starts_{1, Duration(500), Duration(30'000)};
   std::optional<Episode> episode_;

@@ -1,5 +1,6 @@
 // What the state machine says of itself. docs/troubleshooting.md has an entry for each problem.
 #include <algorithm>
+#include <array>
 
 #include <fmt/format.h>
 
@@ -27,6 +28,25 @@ std::string some_of(const std::vector<std::string>& paths) {
   const auto shown = static_cast<std::ptrdiff_t>(std::min(paths.size(), kPathsInAProblem));
   return fmt::format("{}{}", fmt::join(paths.begin(), paths.begin() + shown, ", "),
                      paths.size() > kPathsInAProblem ? " and more" : "");
+}
+
+/// A server often logs its shutdown after the error that caused it. The first are the C library's.
+bool names_a_cause(const std::string& line) {
+  constexpr std::array kCauses{"No space left on device", "Disk quota exceeded",
+                               "Read-only file system",   "Input/output error",
+                               "Permission denied",       "Cannot allocate memory",
+                               "Too many open files",     "PANIC:"};
+  return std::any_of(kCauses.begin(), kCauses.end(),
+                     [&](const char* cause) { return line.find(cause) != std::string::npos; });
+}
+
+/// The last few. The last one that names a cause is always among them.
+std::vector<std::string> telling_lines(const std::vector<std::string>& lines) {
+  const auto count = static_cast<std::ptrdiff_t>(std::min(lines.size(), kLinesInAProblem));
+  std::vector<std::string> shown(lines.end() - count, lines.end());
+  const auto cause = std::find_if(lines.rbegin(), lines.rend(), names_a_cause);
+  if (cause != lines.rend() && cause - lines.rbegin() >= count) shown.front() = *cause + " | ...";
+  return shown;
 }
 
 bool is_full(const Space& space) {
@@ -76,11 +96,10 @@ std::string probe_problem(const Suspicion& suspicion, const std::string& words) 
 
 std::string Failover::how_it_ended(const Health& health) {
   if (!health.ending) return "";
-  const auto& lines = health.ending->last_lines;
-  const auto shown = static_cast<std::ptrdiff_t>(std::min(lines.size(), kLinesInAProblem));
+  const auto lines = telling_lines(health.ending->last_lines);
   return fmt::format(" with exit code {}{}{}{}", health.ending->exit_code,
                      health.ending->out_of_memory ? ", after it ran out of memory" : "",
-                     lines.empty() ? "" : ": ", fmt::join(lines.end() - shown, lines.end(), " | "));
+                     lines.empty() ? "" : ": ", fmt::join(lines, " | "));
 }
 
 std::string Failover::data_outside_problem() const {
@@ -131,8 +150,9 @@ void Failover::list_waits(std::vector<std::string>& problems) const {
     add_start("instance", *placement_.primary, primary_);
   }
   if (placement_.repair) {
-    problems.push_back(fmt::format("an operator has the disk on {}; to end that: {}",
-                                   placement_.repair->instance.host, abort));
+    problems.push_back(fmt::format(
+        "an operator has the disk on {} until their command ends; to kill that command: {}",
+        placement_.repair->instance.host, abort));
   }
   if (!placement_.backup && dirty_aborts_ >= policy_.aborts_before_final && now_ >= quiet_until_ &&
       !needs_host_ && !primary_failure().empty()) {
@@ -201,6 +221,9 @@ Status Failover::status() const {
   std::vector<std::string> problems{ceph_problem_};
   // All that would follow is its consequence.
   if (ceph_problem_.empty() || status.state != "degraded") {
+    // It is the likely cause of the failures that follow.
+    if (space_ && (space_->read_only || is_full(*space_)))
+      problems.push_back(space_problem(*space_, policy_.name));
     if (!request_) problems.push_back(primary_failure());
     problems.push_back(last_start_failure_);
     problems.push_back(probe_problem(suspicion_, primary_.miss));

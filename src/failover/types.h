@@ -181,6 +181,7 @@ struct Result {
   Finding finding = Finding::kSilent;  ///< Of a probe that is not ok. It is ok if it is kReady.
   Opinion opinion;
   Examination examination;
+  std::optional<Ending> ending;  ///< After a kStop, if it could be read. Its lines are not masked.
 };
 
 struct Sighting {
@@ -220,6 +221,7 @@ enum class Command {
   kRepair,
   kKeepRepair,  ///< Its operator is still there.
   kEndRepair,
+  kCancelRepair,  ///< Its command could not be started.
 };
 
 /// An operator's command.

@@ -109,6 +109,8 @@ class Docker {
   /// Makes all that it has written durable, unless the driver is too old for that.
   void sync(const InstanceName& name);
   void stop(const InstanceName& name, std::chrono::milliseconds grace);
+  /// Of a container that has ended, by its id or name.
+  Ending read_ending(const std::string& id);
   /// Deletes the container's own layer too; and with `other_volumes`, those that its image made.
   void remove(const InstanceName& name, bool other_volumes);
   /// For a host's own use: kills whatever runs on the volume. Returns how many containers that was.
@@ -146,7 +148,6 @@ class Docker {
   [[noreturn]] void refuse(const HttpResponse& response);
   void create(const InstanceName& name, const std::map<std::string, std::string>& volume_options,
               const Json& body);
-  Ending read_ending(const std::string& id);
 
   SocketAddress socket_;
   TlsFiles tls_;

@@ -19,7 +19,7 @@ constexpr std::string_view kReplySuffix = ".reply";
 /// In the order of failover::Command.
 constexpr std::array kCommandNames{"pause",   "resume",      "switchover", "failover",
                                    "restart", "abort",       "abort-cut",  "accept-disk",
-                                   "repair",  "keep-repair", "end-repair"};
+                                   "repair",  "keep-repair", "end-repair", "cancel-repair"};
 
 failover::Command parse_verb(const std::string& verb) {
   const auto* found = std::find(kCommandNames.begin(), kCommandNames.end(), verb);
@@ -61,7 +61,7 @@ CommandReply send_command(Store& store, const std::string& service, const failov
   }
   const Json reply =
       parse_versioned(found.begin()->second, records::kVersion, "the leader's reply");
-  return {reply.at("refusal"), reply.at("serial")};
+  return {reply.at("refusal"), reply.at("serial"), reply.value("aborted", "")};
 }
 
 CommandReader::CommandReader(std::shared_ptr<Store> store, Handler handler)
@@ -107,7 +107,8 @@ void CommandReader::handle(const Store::Entries& entries) {
     }
     replies_.put(key + std::string(kReplySuffix), to_text({{"version", records::kVersion},
                                                            {"refusal", reply.refusal},
-                                                           {"serial", reply.serial}}));
+                                                           {"serial", reply.serial},
+                                                           {"aborted", reply.aborted}}));
   }
 }
 

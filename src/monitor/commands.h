@@ -10,6 +10,7 @@ namespace specreds {
 struct CommandReply {
   std::string refusal;       ///< Empty if it was accepted.
   std::uint64_t serial = 0;  ///< Of the primary at that moment.
+  std::string aborted;       ///< What an abort has ended.
 };
 
 /// As it is stored, and as operators know it.

@@ -94,7 +94,13 @@ void Executor::use_host(failover::Result& result, const Target& target) {
   if (!target.docker) fail(ENOENT, "the host {} is not in the pool", action.instance.host);
   Docker& docker = *target.docker;
   const InstanceName name{service_.name, action.instance.serial};
-  if (action.verb == Verb::kStop) docker.stop(name, service_.container.stop_timeout);
+  if (action.verb == Verb::kStop) {
+    docker.stop(name, service_.container.stop_timeout);
+    try {
+      result.ending = docker.read_ending(name.str());
+    } catch (const Error&) {  // It has stopped all the same.
+    }
+  }
   if (action.verb == Verb::kRelease)
     action.instance.generation == 0 ? docker.sync(name) : docker.release(name);
   if (action.verb == Verb::kRemove && action.never_served) docker.remove(name, true);

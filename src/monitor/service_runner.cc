@@ -74,15 +74,19 @@ void ServiceRunner::report(failover::HostReport report) {
     if (!seen.ending) continue;
     const bool is_current = (placement.primary && placement.primary->serial == serial) ||
                             (placement.backup && placement.backup->serial == serial);
-    if (is_current && serial > last_exited_) {
-      last_exited_ = serial;
-      callbacks_.on_exit(
-          {report.host, serial, masked(*seen.ending, service().mask, SIZE_MAX, kStoredLineBytes)});
-    }
+    if (is_current) keep_output(report.host, serial, *seen.ending);
     seen.ending = masked(*seen.ending, service().mask, kLinesInTheStatus, kStatusLineBytes);
   }
   machine_.on_report(Clock::now(), report);
   advance();
+}
+
+void ServiceRunner::keep_output(const std::string& host, std::uint64_t serial,
+                                const Ending& ending) {
+  if (serial <= last_exited_) return;
+  last_exited_ = serial;
+  callbacks_.on_exit(
+      failover::Exit{host, serial, masked(ending, service().mask, SIZE_MAX, kStoredLineBytes)});
 }
 
 void ServiceRunner::review_hosts() {
@@ -159,6 +163,7 @@ void ServiceRunner::on_result(const failover::Result& result) {
       status_.state != "starting") {
     callbacks_.on_probe(result.ok || result.finding == Finding::kAlive);
   }
+  if (result.ending) keep_output(action.instance.host, action.instance.serial, *result.ending);
   if (action.verb == Verb::kRoute && result.ok) last_routed_ = action.instance.serial;
   if (HostWatcher* host = pool_.find(action.instance.host)) {
     if (action.verb == Verb::kStop) host->survey_now();
@@ -188,6 +193,9 @@ void ServiceRunner::publish() {
   if (status.state != status_.state) {
     log::info(service().name, "is {}{}", status.state,
               status.primary.empty() ? "" : ", with its primary on " + status.primary);
+    // What another instance said would later pass for this one's last words.
+    const bool serves = status.state == "healthy" || status.state == "degraded";
+    if (serves && status.serial != last_exited_) callbacks_.on_exit(std::nullopt);
   }
   status_ = std::move(status);
   std::set<std::string> hosts{status_.primary, status_.backup,

@@ -15,7 +15,7 @@ class ServiceRunner : private failover::Hosts {
     std::function<void(const failover::Episode&)> on_episode;
     std::function<void(bool answered)> on_probe;
     /// With more of its lines than the status has.
-    std::function<void(const failover::Exit&)> on_exit;
+    std::function<void(const std::optional<failover::Exit>&)> on_exit;
   };
 
   ServiceRunner(std::shared_ptr<Executor> executor, failover::Placement placement, HostPool& pool,
@@ -34,6 +34,7 @@ class ServiceRunner : private failover::Hosts {
   void advance();
 
   [[nodiscard]] const failover::Status& status() const { return status_; }
+  [[nodiscard]] const std::string& last_aborted() const { return machine_.last_aborted(); }
   [[nodiscard]] const ServiceConfig& service() const { return executor_->service(); }
 
  private:
@@ -48,6 +49,7 @@ class ServiceRunner : private failover::Hosts {
   /// What to take for the result of a Cut or a Route that this site may not make now.
   std::optional<failover::Result> withhold(const failover::Action& action) const;
   void on_result(const failover::Result& result);
+  void keep_output(const std::string& host, std::uint64_t serial, const Ending& ending);
   void publish();
 
   std::shared_ptr<Executor> executor_;

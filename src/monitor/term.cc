@@ -124,7 +124,8 @@ void Term::adopt(const ServiceConfig& service, const Store::Entries& saved) {
       counters.missed_probes += answered ? 0 : 1;
     });
   };
-  auto keep_output = [this, name](const failover::Exit& exit) {
+  auto keep_output = [this, name](const std::optional<failover::Exit>& exit) {
+    if (!exit) return output_.put(name, "");
     output_.put(name,
                 to_text({{"version", records::kVersion}, {"exit", records::exit_json(exit)}}));
   };
@@ -194,7 +195,9 @@ CommandReply Term::on_command(const std::string& service, const failover::Order&
   const auto found = services_.find(service);
   if (found == services_.end()) return {"the leader does not watch a service of that name"};
   const std::uint64_t serial = found->second->status().serial;
-  return {found->second->command(order), serial};
+  CommandReply reply{found->second->command(order), serial};
+  if (order.command == failover::Command::kAbort) reply.aborted = found->second->last_aborted();
+  return reply;
 }
 
 }  // namespace specreds

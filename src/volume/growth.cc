@@ -2,8 +2,10 @@
 
 #include <fcntl.h>
 #include <linux/capability.h>
+#include <linux/magic.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -193,6 +195,12 @@ void resize_checked(const std::string& device, UnmountedGrowth& growth) {
 std::uint64_t device_bytes(const std::string& device) {
   return 512 *
          std::stoull(read_file("/sys/block" / std::filesystem::path(device).filename() / "size"));
+}
+
+bool grows_only_unmounted(const std::filesystem::path& directory) {
+  struct statfs mounted {};
+  return statfs(directory.c_str(), &mounted) == 0 && mounted.f_type == EXT4_SUPER_MAGIC &&
+         !may_grow_mounted_ext4();
 }
 
 void grow_mounted(const std::string& device, const std::filesystem::path& directory) {

@@ -13,6 +13,9 @@ namespace specreds {
 /// Needs no answer from the device.
 std::uint64_t device_bytes(const std::string& device);
 
+/// Whether grow_mounted() would be refused for the file system that is mounted there.
+bool grows_only_unmounted(const std::filesystem::path& directory);
+
 /// These do nothing if there is nothing to gain. They take as long as the disk does.
 void grow_mounted(const std::string& device, const std::filesystem::path& directory);
 

@@ -69,6 +69,7 @@ void write_users(const std::string& name, const std::vector<std::string>& users)
 /// Empty if it is not mounted.
 std::optional<Space> measure_and_record(const Mapping& mapped, Space space) {
   if (!measure_filesystem(mapped.device, directory_of(mapped.volume), space)) return std::nullopt;
+  space.grows_unmounted = grows_only_unmounted(directory_of(mapped.volume));
   record_space(mapped.volume, space);
   return space;
 }

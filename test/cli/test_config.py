@@ -78,6 +78,8 @@ def test_files_as_people_write_them(check, content):
         ('"250ms"', "250", ":17: service.probe.interval must be a number with its unit"),
         ('"250ms"', '"0,25s"', ":17: service.probe.interval must be a number with its unit"),
         ('"250ms"', "250ms", ":17: not valid TOML"),
+        ('"250ms"', '"999999999999h"', ":17: service.probe.interval must be from 10ms to 3600s"),
+        ("5432", '5432\nmemory = "6000T"', ":14: service.container.memory must be at most 1024"),
         ('"250ms"', '"1ms"', ":17: service.probe.interval must be from 10ms to 3600s"),
         (
             'kind = "tcp"',
@@ -129,7 +131,7 @@ def test_files_as_people_write_them(check, content):
             "host_port repeats the host port 5432, which 'db' has",
         ),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_mistakes_get_the_line_the_cause_and_a_suggestion(check, old, new, message):
     result = check(GOOD.replace(old, new))

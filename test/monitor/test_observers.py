@@ -145,7 +145,7 @@ def test_a_backup_that_is_never_ready_is_named_and_can_be_ended(deployment):
     deployment.docker(first, "exec", "touch", "/tmp/work")
     deployment.wait_for_problem("its disk is busy")
     assert "specreds abort" in deployment.attempt("switchover").stderr
-    deployment.run("abort")
+    assert f"given up on the backup on {first['primary']}" in deployment.run("abort")
     second = deployment.wait_for_backup(not_on=first["primary"])
     deployment.docker(second, "exec", "touch", "/tmp/go")
     assert deployment.wait("healthy", after=before["serial"])["serial"] == second["serial"]
@@ -160,7 +160,7 @@ def test_a_cut_that_does_not_end_is_named_and_can_be_given_up(deployment):
     assert deployment.wait_for_problem(f"abort {before['name']} --cut")["state"] == "switching"
     assert "FAIL  status of" in deployment.attempt("doctor").stdout
     assert "--cut" in deployment.attempt("abort").stderr
-    deployment.run("abort", "--cut")
+    assert "given up on cutting clients off" in deployment.run("abort", "--cut")
     assert deployment.wait("healthy")["serial"] == 2
 
 

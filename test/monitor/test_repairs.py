@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from lab.load import Ledger
-from lab.sandbox import run, wait_until
+from lab.sandbox import HOSTS, run, wait_until
 from support.deployment import SERVE, ports
 
 SECRET = "hunter2-hunter2"
@@ -44,11 +44,29 @@ def test_a_loop_explains_itself_and_can_be_repaired(deployment, picky):
     )
     assert SECRET not in everything and "\033" not in everything
     assert "FAIL  status of" in deployment.attempt("doctor").stdout
+    # Of the instance that has ended, and perhaps of the next.
+    assert 2 <= len(deployment.run("logs", "--tail=2").splitlines()) <= 4
 
     failed = deployment.attempt("shell", "--repair", "--", "sh", "-c", "cat broken; exit 3")
     assert (failed.returncode, failed.stdout) == (3, "typo") and "still does not" in failed.stderr
     assert "is healthy" in deployment.attempt("shell", "--repair", "--", "rm", "broken").stderr
     assert deployment.settle()["last_exit"] is None and deployment.client().get("kept") == 1
+
+    # The error is mended, so it is not shown again, even when there is nothing else to show.
+    stored = ("rados", "--pool=rbd", "listomapkeys", f"specreds_output.{deployment.name}")
+    wait_until("the old output to go", lambda: not run(*stored))
+    last = deployment.service()["serial"]
+    deployment.run("pause")
+    deployment.run("shell", "--repair", "--", "true")
+    logs = deployment.attempt("logs")
+    assert logs.stdout == "starting with ***\n" and f"Instance {last} on" in logs.stderr
+    doctor = deployment.attempt("doctor")
+    assert doctor.returncode == 1 and "paused and stopped" in doctor.stdout
+    # With no primary there is nothing to spare, and only the repair's own start finds a mistake.
+    assert "nobody2" in deployment.attempt("shell", "--repair", "--user=nobody2").stderr
+    wait_until("the history", lambda: "could not be started" in deployment.run("history"))
+    deployment.run("resume")
+    deployment.wait("healthy", after=last)
 
 
 def test_an_out_of_memory_kill_is_named(deployment):
@@ -100,7 +118,10 @@ def test_a_repair_survives_a_second_operator_a_new_leader_and_its_own_operator(d
             assert (second.returncode, "another operator" in second.stderr) == (errno.EBUSY, True)
             for verb in ("switchover", "failover"):
                 assert "being repaired" in deployment.attempt(verb).stderr
-            assert "--repair" in deployment.attempt("shell", "--", "true").stderr
+            refusal = deployment.attempt("shell", "--", "true").stderr
+            assert "is repairing" in refusal and "--repair" not in refusal
+            doctor = deployment.attempt("doctor")
+            assert doctor.returncode == 1 and "fix: wait for that operator" in doctor.stdout
             deployment.run("resume")
             deployment.replace_leader()
             repair = deployment.wait("repairing")["repair"]
@@ -114,15 +135,20 @@ def test_a_repair_survives_a_second_operator_a_new_leader_and_its_own_operator(d
     assert "operator was gone" in event["cause"]
 
 
-def test_a_repair_that_cannot_start_or_is_aborted_gives_the_service_back(deployment, picky):
-    assert deployment.attempt("shell", "--repair", "--user=nobody2", "--", "true").returncode
-    deployment.wait("healthy", after=picky["serial"])
+def test_a_mistyped_repair_stops_nothing_and_an_aborted_one_ends(deployment, picky):
+    for words in (["--user=typo"], ["--user=root:typo"], ["--", "typo"]):
+        refused = deployment.attempt("shell", "--repair", *words)
+        assert refused.returncode == errno.EINVAL, refused.stderr
+        assert "was not stopped" in refused.stderr and "typo" in refused.stderr
+    assert deployment.settle()["serial"] == picky["serial"]
+    for host in HOSTS:
+        assert not run("docker", "ps", "--all", "--quiet", "--filter=name=rehearsal", on=host)
     with subprocess.Popen(
         deployment.words("shell", "--repair", "--", "sh", "-c", "echo begun; exec sleep 600"),
         stdout=subprocess.PIPE,
     ) as repair:
         repair.stdout.readline()
-        deployment.run("abort")
+        assert "whose command is killed" in deployment.run("abort")
         assert repair.wait(60) == errno.ECANCELED
     deployment.settle()
 
@@ -132,7 +158,7 @@ def test_a_full_disk_is_announced_and_one_command_grows_it(deployment, filesyste
     url = f"127.0.0.1:{next(ports)}"
     deployment.config["monitor"] = {"listen": url}
     service = deployment.add_service(
-        f"dd if=/dev/zero of=/data/room bs=1M count=2 && rm /data/room && {SERVE}"
+        f"dd if=/dev/zero of=/data/room bs=1M count=2 && rm /data/room && {SERVE}; seq 5 >&2; exit 1"
     )
     service["filesystem"] = filesystem
     run("rbd", "resize", "--no-progress", "--size=320M", service["name"])
@@ -151,9 +177,20 @@ def test_a_full_disk_is_announced_and_one_command_grows_it(deployment, filesyste
             < free / 10
         )
         assert "FREE INODES" in deployment.run("status")
-        for size, words in (("100M", "cannot shrink"), ("400", "with its unit")):
+        for size, words in (("100M", "cannot shrink"), ("400", "its unit"), ("6000T", "too large")):
             assert words in deployment.attempt("grow", "--size", size).stderr
-        assert "Its file system has" in deployment.run("grow", "--size", "400M")
+        restarts = deployment.service()["space"]["grows_unmounted"]
+        if restarts:
+            ours, theirs = pty.openpty()
+            os.write(ours, b"n\n")
+            words = deployment.words("grow", "--size", "400M")
+            declined = subprocess.run(words, stdin=theirs, stderr=theirs, timeout=60)
+            assert declined.returncode == errno.ECANCELED
+            assert b"take a snapshot first" in os.read(ours, 4096)
+            assert "320 MiB" in run("rbd", "info", service["name"])
+        grown = deployment.attempt("grow", "--size", "400M")
+        assert "Its file system has" in grown.stdout, grown.stderr
+        assert ("Restarting it" in grown.stdout) == ("snapshot first" in grown.stderr) == restarts
         assert deployment.settle()["space"]["free_bytes"] > 60 << 20
         ledger.verify()
 
@@ -161,7 +198,7 @@ def test_a_full_disk_is_announced_and_one_command_grows_it(deployment, filesyste
     full = deployment.wait_for_problem("the file system is full")
     assert full["state"] == "degraded"
     deployment.docker(full, "kill")
-    assert "is full" in str(deployment.wait_for_problem("No space left on device")["problems"])
+    assert "is full" in deployment.wait_for_problem("No space left on device")["problems"][0]
     deployment.run("grow", "--size", "600M")
     assert deployment.settle()["space"]["free_bytes"] > 150 << 20
     assert {key for key, _ in ledger.acknowledged} <= deployment.client().keys()

@@ -18,6 +18,7 @@ def test_a_revoke_on_the_probes_user_changes_nothing_and_failovers_still_work():
         admin.query("REVOKE CONNECT ON DATABASE postgres FROM PUBLIC")
         now = wait_for_problem("permission denied for database")
         assert (now["state"], now["serial"]) == ("healthy", before["serial"])
+        assert "fix: mend what the server names" in attempt("specreds", "doctor").stdout
         run("specreds", "failover", "--timeout=120")
         ledger.verify()
         Postgres().query("GRANT CONNECT ON DATABASE postgres TO PUBLIC")
@@ -29,6 +30,7 @@ def test_an_unknown_error_shows_life_but_promotes_no_backup():
     with harmless.probe_replaced(probe):
         now = wait_for_problem("division by zero")
         assert (now["state"], now["serial"]) == ("degraded", before["serial"])
+        assert "fix: mend what the server names" in attempt("specreds", "doctor").stdout
         fault("crash", "primary")
         waiting = wait_for_problem("has not been ready for")
         assert waiting["serial"] == before["serial"] and "division by zero" in str(waiting)

@@ -91,6 +91,7 @@ def test_space_outlasts_the_mount_and_the_driver(image):
         "grown_to_bytes": 512 * MIB,
         "cannot_grow": "",
         "read_only": False,
+        "grows_unmounted": not GROWS_MOUNTED_EXT4,
     }
     docker("rm", "--force", container)
     in_container(image, "fallocate -l 1G /data/all")
