@@ -15,6 +15,8 @@ struct Replication {
   std::uint64_t lag_ms = 0;
   unsigned copied_percent = 0;
   std::string problem;
+  /// Since the other site's Ceph last answered this disk, once that is over a second ago.
+  std::uint64_t silent_ms = 0;
 
   /// Null if there is no other site.
   [[nodiscard]] nlohmann::ordered_json to_json() const;

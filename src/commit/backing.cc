@@ -22,6 +22,7 @@ class PlainDisk final : public Backing {
     disk_.write_zeroes(offset, length, std::move(completion));
   }
   void when_safe(std::function<void()> release) override { release(); }
+  void when_active(std::function<void()> release) override { release(); }
   std::uint64_t size_bytes() override { return disk_.size_bytes(); }
   Health health() override { return {disk_.phase(), disk_.stalled_for()}; }
   void close() override { disk_.close(); }

@@ -36,6 +36,8 @@ class Backing {
   /// Calls `release`, on any thread, once all that an outgoing packet could depend on is safe.
   /// If the disk is lost first, it never does.
   virtual void when_safe(std::function<void()> release) = 0;
+  /// Likewise, but it waits for no write: only until the other site cannot be serving clients.
+  virtual void when_active(std::function<void()> release) = 0;
 
   [[nodiscard]] virtual std::uint64_t size_bytes() = 0;
   [[nodiscard]] virtual Health health() = 0;

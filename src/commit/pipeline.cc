@@ -128,6 +128,10 @@ void Pipeline::when_safe(std::function<void()> release) {
   stream_->when_safe(std::move(release));
 }
 
+void Pipeline::when_active(std::function<void()> release) {
+  stream_->when_active(std::move(release));
+}
+
 Backing::Health Pipeline::health() {
   const auto progress = stream_->progress();
   const auto logging = std::chrono::floor<std::chrono::milliseconds>(logger_->stalled_for());

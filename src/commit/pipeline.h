@@ -24,6 +24,7 @@ class Pipeline final : public Backing {
   void write_zeroes(std::uint64_t offset, std::uint64_t length,
                     Disk::Completion completion) override;
   void when_safe(std::function<void()> release) override;
+  void when_active(std::function<void()> release) override;
   std::uint64_t size_bytes() override { return disk().size_bytes(); }
   Health health() override;
   void close() override;

@@ -68,10 +68,13 @@ bool Stream::may_complete(Mark mark) const {
   return mark <= safe_mark() + kWindowBytes;
 }
 
+bool Stream::is_active() const {
+  return !lost_ && !speculative_ && (!waits_for_replica() || Clock::now() < lease_until_);
+}
+
 bool Stream::may_release(const Reply& reply) const {
-  if (speculative_ || reply.mark > safe_mark()) return false;
-  if (!waits_for_replica()) return true;
-  return Clock::now() < lease_until_ &&
+  if (!is_active() || reply.mark > safe_mark()) return false;
+  return !waits_for_replica() ||
          std::equal(reply.member_heads.begin(), reply.member_heads.end(), members_shipped_.begin(),
                     members_shipped_.end(), std::less_equal());
 }
@@ -89,7 +92,8 @@ void Stream::advance(std::unique_lock<std::mutex>& lock) {
     completions.push_back(std::move(completions_.front().second));
   }
   std::vector<std::function<void()>> releases;
-  for (; !lost_ && !replies_.empty() && may_release(replies_.front()); replies_.pop_front()) {
+  if (is_active()) releases.swap(inside_packets_);
+  for (; !replies_.empty() && may_release(replies_.front()); replies_.pop_front()) {
     releases.push_back(std::move(replies_.front().release));
     ++replies_released_;
   }
@@ -126,6 +130,7 @@ Replication Stream::replication(Clock::time_point now) {
     const bool moving = now < replica_moved_ + kSiteLease && now < lease_until_;
     report.state = !waits_for_replica() ? "trailing" : moving ? "protected" : "waiting";
   }
+  if (!speculative_ && now > replica_heard_ + 1s) report.silent_ms = (now - replica_heard_) / 1ms;
   report.lag_bytes = logged_.position - shipped_.position;
   if (const auto oldest = first_from(shipped_.position); !following_) {
     report.lag_ms = (now - replica_moved_) / 1ms;
@@ -139,6 +144,7 @@ void Stream::lose() {
   std::unique_lock lock(mutex_);
   lost_ = true;
   replies_.clear();
+  inside_packets_.clear();
   for (Wakeup* wakeup : {&for_logger, &for_applier, &for_shipper, &for_group}) wakeup->raise();
   advance(lock);
 }
@@ -167,11 +173,18 @@ void Stream::when_safe(std::function<void()> release) {
   advance(lock);
 }
 
+void Stream::when_active(std::function<void()> release) {
+  std::unique_lock lock(mutex_);
+  if (lost_) return;
+  inside_packets_.push_back(std::move(release));
+  advance(lock);
+}
+
 void Stream::promote(Clock::time_point now) {
   std::unique_lock lock(mutex_);
   speculative_ = false;
   written_as_child_ = accepted_;
-  replica_moved_ = now;
+  replica_moved_ = replica_heard_ = now;
   advance(lock);
 }
 
@@ -253,6 +266,7 @@ Position Stream::restart_replica() {
 
 void Stream::on_shipped(Position position, Clock::time_point asked) {
   std::unique_lock lock(mutex_);
+  replica_heard_ = Clock::now();
   lease_until_ = std::max(lease_until_, asked + kSiteLease);
   if (position > shipped_.position || position == logged_.position) replica_moved_ = Clock::now();
   if (following_ && position > shipped_.position) shipped_ = point_at(position);

@@ -71,6 +71,8 @@ class Stream {
   std::vector<Write> unapplied(std::uint64_t offset, std::uint64_t end);
   /// Calls `release` once all that an outgoing packet could depend on is safe. They come in order.
   void when_safe(std::function<void()> release);
+  /// For a packet to another member of the group, which needs only the lease. They come in order.
+  void when_active(std::function<void()> release);
 
   // The local log and the image.
   void promote(Clock::time_point now);
@@ -129,6 +131,7 @@ class Stream {
   Point point_at(Position position);
   [[nodiscard]] bool waits_for_replica() const;
   [[nodiscard]] Mark safe_mark() const;
+  [[nodiscard]] bool is_active() const;
   [[nodiscard]] bool may_complete(Mark mark) const;
   [[nodiscard]] bool may_release(const Reply& reply) const;
   /// Forgets what it can, unlocks, and runs the callbacks that are due.
@@ -150,12 +153,14 @@ class Stream {
   std::deque<std::pair<Mark, Done>> completions_;
 
   std::deque<Reply> replies_;
+  std::vector<std::function<void()>> inside_packets_;
   std::uint64_t replies_released_ = 0;
   std::uint64_t replies_stamped_ = 0;
   std::vector<Position> members_needed_, members_shipped_;
 
   Clock::time_point lease_until_;
   Clock::time_point replica_moved_ = Clock::now();
+  Clock::time_point replica_heard_ = replica_moved_;
   std::optional<Write> copying_;  // Only its range.
   WriteSet not_to_copy_;
 };
