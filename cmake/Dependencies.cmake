@@ -16,5 +16,6 @@ pkg_check_modules(nfqueue REQUIRED IMPORTED_TARGET libnetfilter_queue libnfnetli
 pkg_check_modules(prometheus REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 pkg_check_modules(pq REQUIRED IMPORTED_TARGET libpq)
 pkg_check_modules(toml REQUIRED IMPORTED_TARGET tomlplusplus)
+pkg_check_modules(xxhash REQUIRED IMPORTED_TARGET libxxhash)
 find_library(RADOS_LIBRARY rados REQUIRED)
 find_library(RBD_LIBRARY rbd REQUIRED)

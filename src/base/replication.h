@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 
 #include <nlohmann/json_fwd.hpp>
@@ -17,6 +18,7 @@ struct Replication {
   std::string problem;
   /// Since the other site's Ceph last answered this disk, once that is over a second ago.
   std::uint64_t silent_ms = 0;
+  std::optional<std::uint64_t> copy_seconds_left;
 
   /// Null if there is no other site.
   [[nodiscard]] nlohmann::ordered_json to_json() const;

@@ -23,8 +23,18 @@ std::string cell(const Json& value) {
   return joined;
 }
 
+std::string rough_time(std::uint64_t seconds) {
+  if (seconds < 120) return fmt::format("{} s", seconds);
+  if (seconds < 7200) return fmt::format("{} min", seconds / 60);
+  return fmt::format("{:.1f} h", static_cast<double>(seconds) / 3600);
+}
+
 std::string replica_cell(const Replication& replica) {
-  if (replica.state == "copying") return fmt::format("copying, {}%", replica.copied_percent);
+  if (replica.state == "copying") {
+    const auto left = replica.copy_seconds_left;
+    return fmt::format("copying, {}%{}", replica.copied_percent,
+                       left ? fmt::format(", about {} left", rough_time(*left)) : "");
+  }
   if (replica.state.empty()) return "-";
   return fmt::format("{}, {:.2f} s behind", replica.state,
                      static_cast<double>(replica.lag_ms) / 1000);

@@ -1,25 +1,55 @@
 #include "cli/site_commands.h"
 
-#include "site/promotion.h"
+#include "replica/promotion.h"
+#include "site/moves.h"
 
 namespace specreds::cli {
 namespace {
 
-using commit::SiteRole;
+using replica::SiteRole;
 using Logs = std::shared_future<std::shared_ptr<site::GroupLogs>>;
 
 constexpr auto kSearchLimit = 60s;
 
+/// They may be trimmed while they are read.
+void read_backlogs(site::GroupLogs& logs) {
+  const bool is_read = wait_until(kSearchLimit, [&] {
+    try {
+      logs.refresh();
+      return true;
+    } catch (const Error& error) {
+      if (error.code() != ECANCELED) throw;
+      return false;
+    }
+  });
+  if (!is_read) fail(ETIMEDOUT, "its logs keep changing");
+}
+
+/// Says what a forced promotion gives up.
+void explain_force(const replica::Group& logs) {
+  for (const replica::Member& member : logs) {
+    if (!member.header.is_replica() || member.header.state.whole_from) continue;
+    fmt::print("{} goes back to its last whole state, the snapshot {}\n", member.image,
+               replica::kLastWholeSnapshot);
+    if (logs.size() > 1) fmt::print("it may then disagree with the other disks of its group\n");
+  }
+}
+
 /// Why the site cannot be promoted, or "".
 std::string objection_to(const Logs& answer, SiteChange change) {
   try {
-    const site::GroupLogs& logs = *answer.get();
-    if (logs.any_is(SiteRole::kDeposed)) {
-      return change == SiteChange::kForced ? "" : "was deposed (--force promotes it all the same)";
+    const replica::Group& logs = answer.get()->members;
+    const bool is_forced = change == SiteChange::kForced;
+    if (any_is(logs, SiteRole::kDeposed)) {
+      return is_forced ? "" : "was deposed (--force promotes it all the same)";
     }
-    if (change == SiteChange::kForced) return "was not deposed, which is all that --force is for";
-    if (logs.any_is(SiteRole::kStandby) || logs.any_is(SiteRole::kPromoting)) return "";
-    return logs.any_is(SiteRole::kActive) ? "is the active one" : "has no replica";
+    if (!any_is(logs, SiteRole::kStandby) && !any_is(logs, SiteRole::kPromoting)) {
+      return any_is(logs, SiteRole::kActive) ? "is the active one" : "has no replica";
+    }
+    if (!is_forced) return "";  // The backlogs, which the next question needs, were not read.
+    const bool needs_no_force =
+        !any_is(logs, SiteRole::kPromoting) && replica::objection_to(logs).empty();
+    return needs_no_force ? "was not deposed and is whole, so it needs no --force" : "";
   } catch (const Error& error) {
     return fmt::format("does not answer ({})", error.what());
   }
@@ -39,9 +69,10 @@ Site begin_site_change(const Deployment& deployment, SiteChange change) {
   std::array<Logs, 2> answers;
   for (std::size_t i = 0; i < answers.size(); ++i) {
     answers[i] = Deployment::in_background(
-        [site = deployment.open(static_cast<Site>(i)), disks = service.group] {
+        [site = deployment.open(static_cast<Site>(i)), disks = service.group, change] {
           auto logs = std::make_shared<site::GroupLogs>(site->store().rados(), disks);
-          logs->refresh();
+          logs->refresh_headers();
+          if (change == SiteChange::kForced) read_backlogs(*logs);
           return logs;
         });
   }
@@ -59,13 +90,14 @@ Site begin_site_change(const Deployment& deployment, SiteChange change) {
     fail(ENODATA, "cannot move {}: the first site {}, and the second {}", service.name,
          objection_to(answers[0], change), objection_to(answers[1], change));
   }
-  if (change == SiteChange::kForced) {
-    site::take_back(*answers[*target].get());
-  } else if (change == SiteChange::kPlanned) {
-    site::hand_over(*answers[1 - *target].get(), *answers[*target].get());
+  site::GroupLogs& replicas = *answers[*target].get();
+  const replica::Group before = replicas.members;
+  if (change == SiteChange::kPlanned) {
+    site::hand_over(*answers[1 - *target].get(), replicas);
   } else {
-    site::promote(*answers[*target].get());
+    site::promote(replicas, change == SiteChange::kForced);
   }
+  if (change == SiteChange::kForced) explain_force(before);
   return static_cast<Site>(*target);
 }
 

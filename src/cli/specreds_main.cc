@@ -160,8 +160,8 @@ class Program {
         auto* force = command->add_flag(
             "--force", operator_.force,
             kind == Command::kFailover
-                ? "Go on though the probe is in doubt. With --to-site, go back to a deposed site; "
-                  "the other must be gone for good"
+                ? "Go on though the probe is in doubt. With --to-site, take a site that was "
+                  "deposed or is being copied to, as it last was; the other must be gone for good"
                 : "Go on though the probe is in doubt, or change the image of a service that is "
                   "down");
         if (kind == Command::kSwitchover) {

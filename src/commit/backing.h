@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/replication.h"
-#include "commit/mode.h"
 #include "disk/disk.h"
+#include "replica/mode.h"
 
 namespace specreds {
 

@@ -1,10 +1,15 @@
 #include "commit/image_writer.h"
 
+#include "replica/write_set.h"
+
 namespace specreds::commit {
 namespace {
 
 /// The log's appends share the OSDs, and replies wait for those.
 constexpr std::size_t kMaxImageWrites = 8;
+/// At a standby, or once the log is filling up, nothing matters more than making room in it.
+constexpr std::size_t kMaxUrgentImageWrites = 32;
+constexpr std::uint64_t kUrgentBytes = kLogBytes / 8;
 constexpr auto kRoundLimit = 20s;
 /// In case whoever began a snapshot has died.
 constexpr auto kSnapshotLimit = 60s;
@@ -53,10 +58,13 @@ void ImageWriter::write(const BatchList& batches, Copies copies) {
       if (!write.is_copy || copies == Copies::kApply) result.add(write);
     }
   }
+  const bool is_urgent =
+      copies == Copies::kApply || batches.back()->end() - batches.front()->start >= kUrgentBytes;
+  const std::size_t most = is_urgent ? kMaxUrgentImageWrites : kMaxImageWrites;
   InFlight writes;
   for (const Write& whole : result.joined()) {
     const std::uint64_t size = disk_.size_bytes();
-    if (whole.offset >= size || writes.wait_for_fewer_than(kMaxImageWrites) < 0) break;
+    if (whole.offset >= size || writes.wait_for_fewer_than(most) < 0) break;
     Write write = whole.part(whole.offset, std::min(whole.end(), size));
     if (write.data.length() == 0) {
       disk_.write_zeroes(write.offset, write.length, writes.add());

@@ -1,7 +1,8 @@
 // Applies batches to an image, at the active site or at a standby.
 #pragma once
 
-#include "commit/stream.h"
+#include "commit/in_flight.h"
+#include "commit/write_log.h"
 #include "disk/disk.h"
 
 namespace specreds::commit {

@@ -1,31 +1,10 @@
-// Waking a thread, and counting the requests that it has under way.
+// Counting the requests that a thread has under way.
 #pragma once
 
-#include <utility>
-
-#include "base/wait.h"
+#include "base/wakeup.h"
 #include "disk/sequencer.h"
 
 namespace specreds::commit {
-
-class Wakeup {
- public:
-  void raise() {
-    const std::lock_guard lock(mutex_);
-    raised_ = true;
-    changed_.notify_one();
-  }
-  /// Returns at once if it was raised since the last wait.
-  void wait(Clock::duration limit) {
-    std::unique_lock lock(mutex_);
-    changed_.wait_for(lock, limit, [&] { return std::exchange(raised_, false); });
-  }
-
- private:
-  std::mutex mutex_;
-  std::condition_variable changed_;
-  bool raised_ = false;
-};
 
 /// Destroying it waits for them all, so declare it after whatever their callbacks use.
 class InFlight {

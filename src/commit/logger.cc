@@ -12,12 +12,6 @@ constexpr auto kLoggerPoll = 250ms;
 
 }  // namespace
 
-ceph::bufferlist bytes_of(const BatchList& batches) {
-  ceph::bufferlist bytes;
-  for (const auto& batch : batches) bytes.append(batch->bytes);
-  return bytes;
-}
-
 Logger::Logger(Stream& stream, Disk& disk, Setup setup)
     : stream_(stream), disk_(disk), setup_(std::move(setup)), thread_([this] { run(); }) {}
 

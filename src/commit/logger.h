@@ -11,8 +11,8 @@
 #include <atomic>
 
 #include "commit/members.h"
-#include "commit/stream.h"
 #include "disk/disk.h"
+#include "replica/stream.h"
 
 namespace specreds::commit {
 
@@ -57,8 +57,5 @@ class Logger {
   std::optional<LogState> stored_;
   std::jthread thread_;
 };
-
-/// The bytes of neighbouring batches.
-ceph::bufferlist bytes_of(const BatchList& batches);
 
 }  // namespace specreds::commit

@@ -5,26 +5,18 @@
 #include "base/log.h"
 #include "base/random.h"
 #include "disk/superposition.h"
+#include "replica/join.h"
 
 namespace specreds::commit {
 namespace {
 
 /// The longer it is, the more writes to one place become one.
 constexpr auto kApplyInterval = 1s;
+/// A busy log is trimmed after each part, so that appends go on while it is applied.
+constexpr std::uint64_t kRoundBytes = kLogBytes / 4;
 constexpr auto kWatchInterval = 250ms;
 constexpr auto kSnapshotCatchUp = 20s;
 constexpr auto kShipBeforeClosing = 10s;
-
-LogState state_to_claim(const LogHeader& found, CommitMode mode) {
-  LogState state = found.state;
-  ++state.epoch;
-  if (!found.in_use) state.stream = random_id();
-  if (is_remote(mode) && state.pair == 0) state.pair = random_id();
-  if (state.protection == Protection::kProtected && !(is_remote(mode) && found.in_use)) {
-    state.protection = Protection::kExposed;
-  }
-  return state;
-}
 
 }  // namespace
 
@@ -54,7 +46,7 @@ void Pipeline::start(const Cluster& cluster, std::shared_ptr<librados::Rados> ra
   if (found.state.role != SiteRole::kActive) {
     fail(EROFS, "{} is not at the active site; see: specreds failover --to-site", info.spec.str());
   }
-  const LogState state = state_to_claim(found, commit_.mode);
+  const LogState state = state_to_claim(found, commit_.mode, random_id());
   stream_.emplace(Stream::Setup{commit_.mode, commit_.members.size(), is_child, state.protection,
                                 found.tail, log_->read(found, found.tail)});
   started_ = true;
@@ -70,8 +62,9 @@ void Pipeline::start(const Cluster& cluster, std::shared_ptr<librados::Rados> ra
                                 Members(rados, commit_.members), force_collapse, on_change_});
   applier_ = std::jthread([this](const std::stop_token& stop) { keep_applying(stop); });
   if (!is_remote(commit_.mode)) return;
-  shipper_.emplace(*stream_, disk(), *logger_, *log_,
-                   Shipper::Setup{commit_.other_site, commit_.members});
+  shipper_.emplace(
+      *stream_, disk(), *logger_, *log_,
+      Shipper::Setup{commit_.other_site, commit_.members, found.settings.copy_bytes_per_second});
   watcher_ = std::jthread([this, rados](const std::stop_token& stop) {
     keep_watching(Members(rados, commit_.members), stop);
   });
@@ -107,15 +100,12 @@ void Pipeline::read(std::uint64_t offset, std::span<char> target, Disk::Completi
 void Pipeline::write(std::uint64_t offset, std::span<const char> data,
                      Disk::Completion completion) {
   if (!fits(offset, data.size())) return completion(-EINVAL);
-  do {
-    Write write{offset, std::min<std::uint64_t>(data.size(), kMaxWriteBytes)};
-    write.data.push_back(ceph::buffer::copy(data.data(), static_cast<unsigned>(write.length)));
-    offset += write.length;
-    data = data.subspan(write.length);
-    // They complete in order, so the last speaks for all.
-    stream_->accept(
-        std::move(write), data.empty() ? completion : [](int) {});
-  } while (!data.empty());
+  if (data.size() > Disk::kMaxWriteBytes) return completion(-EINVAL);
+  Write write{offset, data.size()};
+  if (!data.empty()) {
+    write.data.push_back(ceph::buffer::copy(data.data(), static_cast<unsigned>(data.size())));
+  }
+  stream_->accept(std::move(write), std::move(completion));
 }
 
 void Pipeline::write_zeroes(std::uint64_t offset, std::uint64_t length,
@@ -149,9 +139,10 @@ void Pipeline::keep_applying(const std::stop_token& stop) {
     if (progress.lost) return;
     if (progress.applied == progress.logged || !logger_->stored_state()) continue;
     try {
-      image_->apply(stream_->batches(progress.applied, progress.logged, kLogBytes),
-                    ImageWriter::Copies::kSkip);
-      stream_->on_applied(progress.logged);
+      const BatchList batches = stream_->batches(progress.applied, progress.logged, kRoundBytes);
+      image_->apply(batches, ImageWriter::Copies::kSkip);
+      stream_->on_applied(batches.back()->end());
+      if (batches.back()->end() < progress.logged) stream_->for_applier.raise();
     } catch (const std::exception& error) {
       if (std::exchange(last_problem, error.what()) == error.what()) continue;
       log::warning(log_->info().spec.str(), "{}", error.what());
@@ -173,7 +164,8 @@ void Pipeline::keep_watching(Members members, const std::stop_token& stop) {
       next_review = Clock::now() + kWatchInterval;
       const LogHeader header = log_->header();
       if (header.state.role != SiteRole::kActive) stream_->lose();
-      stream_->review(Clock::now(), header.patience);
+      stream_->review(Clock::now(), header.settings.patience);
+      shipper_->limit_copy(header.settings.copy_bytes_per_second);
     } catch (const std::exception& error) {
       log::warning(log_->info().spec.str(), "{}", error.what());
       pause_unless_stopped(1s, stop);

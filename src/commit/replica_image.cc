@@ -5,8 +5,20 @@
 #include "base/error.h"
 #include "base/log.h"
 #include "disk/superposition.h"
+#include "replica/step.h"
 
 namespace specreds::commit {
+namespace {
+
+std::uint64_t last_whole_of(librbd::Image& image) {
+  std::uint64_t id = 0;
+  const int result = image.snap_get_id(kLastWholeSnapshot, &id);
+  if (result == -ENOENT) return 0;
+  check(result, "cannot look for the snapshot {}", kLastWholeSnapshot);
+  return id;
+}
+
+}  // namespace
 
 WriteLog open_replica(const Cluster& cluster, const std::shared_ptr<librados::Rados>& rados,
                       const ImageInfo& source, std::uint64_t pair) {
@@ -29,20 +41,43 @@ WriteLog open_replica(const Cluster& cluster, const std::shared_ptr<librados::Ra
   return std::move(*replica);
 }
 
-void keep_last_whole(WriteLog& replica) {
-  drop_last_whole(replica);
+std::uint64_t find_last_whole(WriteLog& replica) {
+  librbd::Image image;
+  replica.connection().open_image(image, true, replica.info().id);
+  return last_whole_of(image);
+}
+
+std::uint64_t keep_last_whole(WriteLog& replica) {
   librbd::Image image;
   replica.connection().open_image(image, false, replica.info().id);
   check(image.snap_create(kLastWholeSnapshot), "cannot take a snapshot before the copy");
+  const std::uint64_t id = last_whole_of(image);
+  if (id == 0) fail(ECANCELED, "someone has removed the snapshot {}", kLastWholeSnapshot);
   log::info(replica.info().spec.str(),
             "the other site keeps its last whole state as the snapshot {}", kLastWholeSnapshot);
+  return id;
 }
 
-void drop_last_whole(WriteLog& replica) {
+void drop_last_whole(WriteLog& replica, std::uint64_t id) {
   librbd::Image image;
   replica.connection().open_image(image, false, replica.info().id);
+  if (last_whole_of(image) != id) return;
   const int result = image.snap_remove(kLastWholeSnapshot);
   if (result != -ENOENT) check(result, "cannot remove the snapshot {}", kLastWholeSnapshot);
+}
+
+std::uint64_t go_back_to_last_whole(WriteLog& replica, std::optional<std::uint64_t> id) {
+  const std::string name = replica.info().spec.str();
+  librbd::Image image;
+  replica.connection().open_image(image, false, replica.info().id);
+  const std::uint64_t found = last_whole_of(image);
+  if (found == 0 || id.value_or(found) != found) {
+    fail(ENODATA, "{} is partly overwritten by a copy, and the snapshot {} from before is gone",
+         name, kLastWholeSnapshot);
+  }
+  log::warning(name, "rolling back to the snapshot {}", kLastWholeSnapshot);
+  check(image.snap_rollback(kLastWholeSnapshot), "cannot roll {} back", name);
+  return found;
 }
 
 }  // namespace specreds::commit

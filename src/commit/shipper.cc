@@ -1,17 +1,18 @@
 #include "commit/shipper.h"
 
+#include <future>
+
 #include "base/log.h"
 #include "base/random.h"
 #include "commit/copier.h"
 #include "commit/replica_image.h"
+#include "replica/join.h"
+#include "replica/sender.h"
 
 namespace specreds::commit {
 namespace {
 
-constexpr std::size_t kMaxRemoteAppends = 16;
-constexpr std::size_t kMaxPolls = 64;
-constexpr auto kHeartbeat = 250ms;
-constexpr auto kMemberPoll = 8ms;
+constexpr auto kClaimPoll = 250ms;
 constexpr auto kShipperRetry = 500ms;
 
 std::string fsid_of(librados::Rados& rados) {
@@ -20,8 +21,10 @@ std::string fsid_of(librados::Rados& rados) {
   return fsid;
 }
 
+}  // namespace
+
 /// A copy, on a thread of its own.
-class Background {
+class Shipper::Background {
  public:
   explicit Background(const CopyJob& job) {
     std::packaged_task<void(std::stop_token)> task(
@@ -41,7 +44,126 @@ class Background {
   std::jthread thread_;
 };
 
-}  // namespace
+/// Sends a Sender's requests, until one fails.
+class Shipper::Session {
+ public:
+  Session(Shipper& shipper, WriteLog& replica, LogHeader header, Members members)
+      : shipper_(shipper),
+        stream_(shipper.stream_),
+        replica_(replica),
+        header_(std::move(header)),
+        members_(std::move(members)),
+        sender_(stream_, header_, members_.size()),
+        requests_(&stream_.for_shipper) {}
+
+  void run(const std::stop_token& stop) {
+    while (!stop.stop_requested() && !stream_.progress().lost) {
+      check(requests_.error(), "cannot use its log");
+      const Protection stored = shipper_.logger_.stored_state()->protection;
+      const bool has_copied = copy_ && copy_->has_ended();
+      std::unique_lock lock(mutex_);
+      if (has_copied) sender_.on_copy_ended();
+      const auto request = sender_.next(stored, Clock::now());
+      const auto copy_from = sender_.copy_from();
+      const auto idle_limit = sender_.idle_limit();
+      const bool is_blocked = sender_.is_blocked();
+      lock.unlock();
+
+      if (!copy_from) copy_.reset();
+      if (copy_from && !copy_) begin_copy(*copy_from);
+      if (request) {
+        send(*request);
+        continue;
+      }
+      if (!is_blocked) last_unblocked_ = Clock::now();
+      const bool is_full = Clock::now() > last_unblocked_ + kSiteLease;
+      shipper_.set_problem(is_full ? "its log is full; is a monitor leading there?" : "");
+      stream_.for_shipper.wait(idle_limit);
+    }
+  }
+
+ private:
+  using Request = Sender::Request;
+
+  void begin_copy(std::uint64_t first_object) {
+    auto has_room = [this] {
+      const std::lock_guard lock(mutex_);
+      return sender_.has_room_for_copy(Clock::now());
+    };
+    auto on_copied = [this](std::uint64_t objects, std::uint64_t bytes) {
+      const std::lock_guard lock(mutex_);
+      sender_.on_copied(objects, bytes);
+    };
+    if (first_object > 0) log::info(name(), "the copy goes on from object {}", first_object);
+    copy_.emplace(CopyJob{stream_, shipper_.disk_, shipper_.local_, replica_, first_object,
+                          shipper_.copy_progress_, shipper_.copy_bytes_per_second_, has_room,
+                          on_copied});
+  }
+
+  void send(const Request& request) {
+    auto answer = [this, request, done = requests_.add()](int result, const LogHeader& seen = {}) {
+      if (const std::lock_guard lock(mutex_);
+          result == 0 && !sender_.on_answer(request, seen, Clock::now())) {
+        result = -ECANCELED;
+      }
+      done(result);
+    };
+    try {
+      dispatch(request, answer);
+    } catch (const std::exception& error) {
+      answer(-code_of(error));
+      throw;
+    }
+  }
+
+  void dispatch(const Request& request, const auto& answer) {
+    switch (request.kind) {
+      case Request::Kind::kAppend:
+        return replica_.append(header_, request.batches.front()->start, bytes_of(request.batches),
+                               std::nullopt, answer);
+      case Request::Kind::kPoll:
+        return replica_.header(answer);
+      case Request::Kind::kPollMember: {
+        WriteLog* log = members_.find(request.number);
+        if (log == nullptr) return answer(0);
+        return log->header(
+            [this, member = request.number, answer](int result, const LogHeader& seen) {
+              if (!seen.exists()) members_.doubt(member);
+              answer(result, seen);
+            });
+      }
+      case Request::Kind::kNoteCopied:
+        return replica_.note_copied(header_, request.number, answer);
+      case Request::Kind::kMarkWhole:
+        replica_.set_state(header_, request.state);
+        log::info(name(), "the other site has a whole replica");
+        return answer(0);
+      case Request::Kind::kRemoveSnapshot:
+        dropping_ = std::async(std::launch::async, [this, id = request.number] {
+          try {
+            drop_last_whole(replica_, id);
+          } catch (const Error& error) {
+            log::warning(name(), "the other site: {}", error.what());
+          }
+        });
+        return answer(0);
+    }
+  }
+
+  [[nodiscard]] std::string name() const { return replica_.info().spec.str(); }
+
+  Shipper& shipper_;
+  Stream& stream_;
+  WriteLog& replica_;
+  LogHeader header_;
+  Members members_;
+  Clock::time_point last_unblocked_ = Clock::now();
+  std::mutex mutex_;  // For the sender.
+  Sender sender_;
+  std::future<void> dropping_;
+  InFlight requests_;
+  std::optional<Background> copy_;
+};
 
 Shipper::Shipper(Stream& stream, Disk& disk, Logger& logger, WriteLog& local, Setup setup)
     : stream_(stream),
@@ -49,14 +171,15 @@ Shipper::Shipper(Stream& stream, Disk& disk, Logger& logger, WriteLog& local, Se
       logger_(logger),
       local_(local),
       setup_(std::move(setup)),
+      copy_bytes_per_second_(setup_.copy_bytes_per_second),
       thread_([this](const std::stop_token& stop) { run(stop); }) {}
 
 void Shipper::describe(Replication& report) {
   if (report.state.empty()) return;
-  if (copying_) report.state = "copying";
-  report.copied_percent = copying_ ? percent_.load() : report.state == "unprotected" ? 0 : 100;
+  report.copied_percent = report.state == "unprotected" ? 0 : 100;
+  if (report.state == "copying") copy_progress_.describe(report);
   const std::lock_guard lock(mutex_);
-  report.problem = problem_;
+  if (!problem_.empty()) report.problem = problem_;
 }
 
 void Shipper::set_problem(const std::string& problem) {
@@ -76,7 +199,6 @@ void Shipper::run(const std::stop_token& stop) {
       if (!rados) rados = cluster->connect();
       serve(*cluster, rados, stop);
     } catch (const std::exception& error) {
-      copying_ = false;
       set_problem(error.what());
       if (code_of(error) == ESTALE) stream_.lose();
       // A cluster that was built anew never answers a connection to the old one.
@@ -99,154 +221,43 @@ void Shipper::serve(const Cluster& cluster, const std::shared_ptr<librados::Rado
   std::optional<LogState> mine;
   while (!(mine = logger_.stored_state())) {
     if (stop.stop_requested() || stream_.progress().lost) return;
-    stream_.for_shipper.wait(kHeartbeat);
+    stream_.for_shipper.wait(kClaimPoll);
   }
-  if (!replica || replica->header().state.pair != mine->pair) {
+  LogHeader header = replica ? replica->header() : LogHeader();
+  if (header.state.pair != mine->pair) {
     replica = open_replica(cluster, rados, local_.info(), mine->pair);
+    header = replica->header();
   }
-  Members members(rados, setup_.members);
-  ship(*replica, join(*replica, *mine), members, stop);
+  Session(*this, *replica, join(*replica, header, *mine), Members(rados, setup_.members)).run(stop);
 }
 
-LogHeader Shipper::join(WriteLog& replica, const LogState& mine) {
-  LogHeader header = replica.header();
-  LogState theirs = header.state;
-  if (header.exists()) {
-    if (theirs.term > mine.term) fail(ESTALE, "it has been promoted");
-    if (theirs.term == mine.term && theirs.epoch > mine.epoch)
-      fail(ESTALE, "it has a later writer");
-    if (theirs.pair != mine.pair ||
-        (theirs.term == mine.term && theirs.role != SiteRole::kStandby)) {
-      fail(EEXIST, "its {} is not a standby of this disk", replica.info().spec.str());
+LogHeader Shipper::join(WriteLog& replica, LogHeader header, const LogState& mine) {
+  Join join(stream_, mine, !setup_.members.empty(), random_id());
+  for (std::uint64_t snapshot = 0;; header = replica.header()) {
+    const Step step = join.next(header, snapshot);
+    switch (step.kind) {
+      case Step::Kind::kDone:
+        return header;
+      case Step::Kind::kSetState:
+        replica.set_state(header, step.state);
+        break;
+      case Step::Kind::kRewrite:
+        replica.rewrite(header, step.state, step.position, step.position);
+        log::info(replica.info().spec.str(), "copying to the other site");
+        break;
+      case Step::Kind::kFindSnapshot:
+        snapshot = find_last_whole(replica);
+        break;
+      case Step::Kind::kRemoveSnapshot:
+        drop_last_whole(replica, step.snapshot);
+        break;
+      case Step::Kind::kTakeSnapshot:
+        snapshot = keep_last_whole(replica);
+        break;
+      default:
+        throw Error(step.code, step.reason);
     }
-  }
-  const bool whole = theirs.role == SiteRole::kStandby && theirs.whole_from;
-  if (whole && theirs.term == mine.term && theirs.stream == mine.stream &&
-      stream_.follow(header.head)) {
-    theirs.epoch = mine.epoch;
-    if (theirs != header.state) replica.set_state(header, theirs);
-    return header;
-  }
-  // Its image may be torn until its log is applied. A member's replica may never get to its end.
-  const bool was_active = header.exists() && theirs.role != SiteRole::kStandby;
-  const bool applied = header.tail == header.head;
-  if (was_active ? theirs.role != SiteRole::kDeposed || !applied
-                 : whole && !applied && setup_.members.empty()) {
-    fail(EAGAIN, "it has not applied its log; is a monitor leading there?");
-  }
-  if (whole || was_active) keep_last_whole(replica);
-  LogState fresh{mine.pair, mine.term, SiteRole::kStandby, mine.epoch};
-  fresh.copy = random_id();
-  if (header.exists()) {
-    // First, so that it can be neither promoted nor appended to. The stream comes with the new
-    // positions, so that nothing which was read under the old ones can be trimmed.
-    replica.set_state(header, fresh);
-    header = replica.header();
-    if (header.state != fresh) fail(ECANCELED, "its log has changed");
-  }
-  stream_.set_protection(Protection::kAlone);
-  const Position start = stream_.restart_replica();
-  fresh.stream = mine.stream;
-  replica.rewrite(header, fresh, start, start);
-  log::info(replica.info().spec.str(), "copying to the other site");
-  return header;
-}
-
-void Shipper::poll_members(Members& members, InFlight& polls) {
-  for (std::size_t member = 0; member < members.size(); ++member) {
-    WriteLog* log = stream_.awaits_member(member) ? members.find(member) : nullptr;
-    if (log == nullptr || polls.count() >= kMaxPolls) continue;
-    log->header([this, &members, member, done = polls.add()](int result, const LogHeader& header) {
-      if (!header.exists()) members.doubt(member);
-      // The head of a promoted log, or of one about to restart, is not of this site's writes.
-      if (result == 0 && header.state.role == SiteRole::kStandby && header.state.stream != 0) {
-        stream_.on_member_shipped(member, header.head);
-      }
-      done(result);
-    });
-  }
-}
-
-void Shipper::ship(WriteLog& replica, LogHeader header, Members& members,
-                   const std::stop_token& stop) {
-  std::atomic<Position> tail = header.tail;
-  std::optional<Background> copy;
-  percent_ = 0;
-  copying_ = !header.state.whole_from;
-  if (copying_) copy.emplace(CopyJob{stream_, disk_, local_, replica, header.head, percent_});
-  Mark last_marker = 0;
-  std::optional<Position> whole_from;
-  std::future<void> dropping;
-  InFlight appends(&stream_.for_shipper);
-  InFlight polls;
-  Clock::time_point next_heartbeat;
-  Clock::time_point next_poll;
-  while (!stop.stop_requested()) {
-    check(appends.error(), "cannot append to its log");
-    check(polls.error(), "cannot read its log");
-    const auto progress = stream_.progress();
-    if (progress.lost) return;
-    if (!progress.following) fail(ERANGE, "it fell further behind than the log is long");
-
-    const auto now = Clock::now();
-    const Position room_ends = tail + kLogBytes;
-    const auto bytes = bytes_of(
-        stream_.batches(header.head, std::min(progress.logged, room_ends), kMaxBatchBytes));
-    if (bytes.length() > 0 && appends.count() < kMaxRemoteAppends) {
-      const Position start = std::exchange(header.head, header.head + bytes.length());
-      replica.append(header, start, bytes, std::nullopt,
-                     appends.add([this, end = header.head, now] { stream_.on_shipped(end, now); }));
-      continue;
-    }
-    if (now >= next_heartbeat && polls.count() < kMaxPolls) {
-      next_heartbeat = now + kHeartbeat;
-      const bool full = bytes.length() == 0 && header.head < progress.logged;
-      set_problem(full ? "its log is full; is a monitor leading there?" : "");
-      replica.header([&, now, mine = header.state, sent = header.head, done = polls.add()](
-                         int result, const LogHeader& seen) {
-        const bool ours = seen.state.role == SiteRole::kStandby && seen.state.term == mine.term &&
-                          seen.state.epoch == mine.epoch;
-        if (result == 0 && ours) {
-          tail = seen.tail;
-          stream_.on_shipped(std::min(seen.head, sent), now);
-        }
-        done(result == 0 && !ours ? -ECANCELED : result);
-      });
-    }
-    if (members.size() > 0 && now >= next_poll) {
-      const std::size_t before = polls.count();
-      poll_members(members, polls);
-      if (polls.count() > before) next_poll = now + kMemberPoll;
-    }
-
-    const bool copied = !copy || copy->has_ended();
-    if (copied && progress.protection != Protection::kProtected &&
-        progress.logged - progress.shipped <= kMaxBatchBytes && stream_.is_answering(now)) {
-      stream_.set_protection(Protection::kProtected);
-    }
-    // It is whole once it has all that earlier replies depended on, which a batch cut now records
-    // for the other members too. It becomes fit for promotion only when this site has durably begun
-    // to wait for it.
-    if (!copy || progress.protection != Protection::kProtected) {
-      last_marker = 0;
-      whole_from.reset();
-    } else if (last_marker == 0) {
-      stream_.end_copy({});
-      last_marker = stream_.progress().accepted;
-    } else if (!whole_from && progress.batched >= last_marker) {
-      whole_from = progress.head;
-    }
-    if (whole_from && progress.shipped >= *whole_from &&
-        logger_.stored_state()->protection == Protection::kProtected) {
-      LogState whole = header.state;
-      whole.whole_from = whole_from;
-      replica.set_state(header, whole);
-      copy.reset();
-      copying_ = false;
-      log::info(replica.info().spec.str(), "the other site has a whole replica");
-      dropping = std::async(std::launch::async, [&] { drop_last_whole(replica); });
-    }
-    stream_.for_shipper.wait(now < next_poll ? kMemberPoll : 50ms);
+    if (step.is_last) return header;
   }
 }
 

@@ -1,12 +1,9 @@
-// The thread that keeps the other site's log equal to the local one.
-//
-//   connect -> join --- it has a prefix of this stream ---> ship
-//               |                                            ^
-//               '------ otherwise ---> restart, and copy ----'
-//
-// Any error leads back to join. A later term or epoch over there loses the stream.
+// The thread that keeps the other site's log equal to the local one. It connects, does what a Join
+// asks for, and then what a Sender does. Any error leads back to the start. A later term or epoch
+// over there loses the stream.
 #pragma once
 
+#include "commit/copy_progress.h"
 #include "commit/logger.h"
 
 namespace specreds::commit {
@@ -16,22 +13,26 @@ class Shipper {
   struct Setup {
     CephArguments other_site;
     std::vector<ImageSpec> members;
+    std::uint64_t copy_bytes_per_second = 0;
   };
 
   /// `local` is only read.
   Shipper(Stream& stream, Disk& disk, Logger& logger, WriteLog& local, Setup setup);
 
   void request_stop() { thread_.request_stop(); }
+  /// 0 is no limit.
+  void limit_copy(std::uint64_t bytes_per_second) { copy_bytes_per_second_ = bytes_per_second; }
   /// Adds the copy's progress, and why the other site is not being reached.
   void describe(Replication& report);
 
  private:
+  class Background;
+  class Session;
+
   void run(const std::stop_token& stop);
   void serve(const Cluster& cluster, const std::shared_ptr<librados::Rados>& rados,
              const std::stop_token& stop);
-  LogHeader join(WriteLog& replica, const LogState& mine);
-  void ship(WriteLog& replica, LogHeader header, Members& members, const std::stop_token& stop);
-  void poll_members(Members& members, InFlight& polls);
+  LogHeader join(WriteLog& replica, LogHeader header, const LogState& mine);
   void set_problem(const std::string& problem);
 
   Stream& stream_;
@@ -39,8 +40,8 @@ class Shipper {
   Logger& logger_;
   WriteLog& local_;
   const Setup setup_;
-  std::atomic<bool> copying_{false};
-  std::atomic<unsigned> percent_{0};
+  std::atomic<std::uint64_t> copy_bytes_per_second_;
+  CopyProgress copy_progress_;
   std::mutex mutex_;
   std::string problem_;
   std::jthread thread_;

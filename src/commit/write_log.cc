@@ -12,6 +12,9 @@ namespace {
 constexpr const char* kStateXattr = "specreds.log";
 constexpr const char* kTailXattr = "specreds.tail";
 constexpr const char* kPatienceXattr = "specreds.patience_ms";
+constexpr const char* kCopyRateXattr = "specreds.copy_rate";
+constexpr const char* kCopiedXattr = "specreds.copied";
+constexpr const char* kCopiedForXattr = "specreds.copied_for";
 
 ceph::bufferlist bytes_of(const std::string& text) {
   ceph::bufferlist bytes;
@@ -71,7 +74,11 @@ LogHeader WriteLog::parse(const Attributes& attributes) const {
                    attributes.contains(kLogHeadXattr), number(kTailXattr)};
   header.head = header.in_use ? number(kLogHeadXattr) : header.tail;
   if (header.head - header.tail > kLogBytes) fail(EBADMSG, "the head of {} is damaged", object_);
-  if (!text(kPatienceXattr).empty()) header.patience.emplace(number(kPatienceXattr));
+  if (!text(kPatienceXattr).empty()) header.settings.patience.emplace(number(kPatienceXattr));
+  if (!text(kCopyRateXattr).empty()) header.settings.copy_bytes_per_second = number(kCopyRateXattr);
+  if (text(kCopiedForXattr) == std::to_string(header.state.copy)) {
+    header.copied_objects = number(kCopiedXattr);
+  }
   return header;
 }
 
@@ -112,7 +119,12 @@ std::vector<Batch> WriteLog::read(const LogHeader& seen, Position from) {
   parts[0].claim_append(parts[1]);
   if (parts[0].length() != length) fail(EBADMSG, "{} is cut short", object_);
   parts[0].rebuild();  // Slicing one buffer takes no search.
-  return decode_batches(from, parts[0]);
+  try {
+    return decode_batches(from, parts[0]);
+  } catch (const Error&) {
+    if (header().tail <= from) throw;
+    fail(ECANCELED, "the write log of {} has moved on", info_.spec.str());
+  }
 }
 
 void WriteLog::append(const LogHeader& seen, Position start, const ceph::bufferlist& bytes,
@@ -170,7 +182,7 @@ void WriteLog::rewrite(LogHeader& seen, const LogState& state, Position tail, Po
   operation.setxattr(kTailXattr, bytes_of(tail));
   operation.setxattr(kLogHeadXattr, bytes_of(head));
   change(operation);
-  seen = {state.encode(), state, true, tail, head, seen.patience};
+  seen = {state.encode(), state, true, tail, head, seen.settings};
 }
 
 void WriteLog::end(const LogHeader& seen) {
@@ -187,10 +199,20 @@ void WriteLog::end(const LogHeader& seen) {
   change(operation);
 }
 
-void WriteLog::set_patience(std::optional<std::chrono::milliseconds> patience) {
+void WriteLog::note_copied(const LogHeader& seen, std::uint64_t objects, Done done) {
+  librados::ObjectWriteOperation operation;
+  expect(operation, kStateXattr, seen.text);
+  operation.setxattr(kCopiedForXattr, bytes_of(seen.state.copy));
+  operation.setxattr(kCopiedXattr, bytes_of(objects));
+  operate(connection_->pool(), object_, operation, 0, std::move(done));
+}
+
+void WriteLog::set_settings(const LogSettings& settings) {
+  const auto& patience = settings.patience;
   librados::ObjectWriteOperation operation;
   operation.assert_exists();
   operation.setxattr(kPatienceXattr, bytes_of(patience ? std::to_string(patience->count()) : ""));
+  operation.setxattr(kCopyRateXattr, bytes_of(settings.copy_bytes_per_second));
   change(operation);
 }
 

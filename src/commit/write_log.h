@@ -4,11 +4,13 @@
 // may be in flight, what survives is a prefix, and changing the record fences whoever appends.
 #pragma once
 
-#include "commit/log_state.h"
 #include "disk/connection.h"
 #include "disk/sequencer.h"
+#include "replica/log_state.h"
 
 namespace specreds::commit {
+
+using namespace replica;  // NOLINT(google-build-using-namespace)
 
 /// Calls without a callback block, and throw Error. A change gets ECANCELED if the log is no longer
 /// as `seen`. Callbacks run on Ceph's thread, and must have run before this is destroyed.
@@ -20,7 +22,7 @@ class WriteLog {
 
   LogHeader header();
   void header(std::function<void(int, const LogHeader&)> done);
-  /// The batches from `from` to the head.
+  /// The batches from `from` to the head. ECANCELED if they have been trimmed and overwritten.
   std::vector<Batch> read(const LogHeader& seen, Position from);
 
   /// The caller sees to it that the ring has room. With `tail`, it also trims.
@@ -35,7 +37,8 @@ class WriteLog {
   /// The image is plain again. The record stays only if there is another site.
   void end(const LogHeader& seen);
 
-  void set_patience(std::optional<std::chrono::milliseconds> patience);
+  void note_copied(const LogHeader& seen, std::uint64_t objects, Done done);
+  void set_settings(const LogSettings& settings);
 
   [[nodiscard]] Connection& connection() { return *connection_; }
   [[nodiscard]] const ImageInfo& info() const { return info_; }

@@ -10,12 +10,12 @@
 
 #include "base/log.h"
 #include "base/mask.h"
-#include "commit/mode.h"
 #include "disk/cluster.h"
 #include "ec2/ec2.h"
 #include "failover/types.h"
 #include "hosts/docker.h"
 #include "probes/probe.h"
+#include "replica/mode.h"
 #include "routes/route.h"
 
 namespace specreds {
@@ -69,6 +69,7 @@ struct ServiceConfig {
   RouteConfig route;
   CommitMode commit = CommitMode::kLocal;
   std::optional<std::chrono::milliseconds> unprotected_after;
+  std::uint64_t copy_rate = 0;      ///< In bytes a second. 0 is no limit.
   std::vector<ImageSpec> group;     ///< The disks of its group, or only its own.
   std::vector<std::string> inside;  ///< The group's addresses.
   Mask mask;                        ///< Of its secrets.

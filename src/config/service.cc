@@ -149,6 +149,14 @@ void read_commit(const Section& section, ServiceConfig& service) {
       section.refuse("unprotected_after", "needs a remote commit mode");
     service.unprotected_after = section.duration("unprotected_after", 1s, 24h, {});
   }
+  if (section.has("copy_rate")) {
+    constexpr std::uint64_t kLeastCopyRate = 64U << 10;
+    if (!is_remote(service.commit)) section.refuse("copy_rate", "needs a remote commit mode");
+    service.copy_rate = section.bytes("copy_rate");
+    if (service.copy_rate < kLeastCopyRate) {
+      section.refuse("copy_rate", R"(is in bytes a second, and must be at least "64KiB")");
+    }
+  }
 
   constexpr int kProbePortOffset = 20000;
   const Section container = section.section("container");
@@ -164,8 +172,8 @@ void read_commit(const Section& section, ServiceConfig& service) {
 
 ServiceConfig read_service(const Section& section, Secrets secrets) {
   section.allow({"name", "disk", "filesystem", "mount_options", "format", "owner", "host_labels",
-                 "aborts_before_final", "commit", "unprotected_after", "container", "probe",
-                 "route"});
+                 "aborts_before_final", "commit", "unprotected_after", "copy_rate", "container",
+                 "probe", "route"});
   ServiceConfig service{.name = section.name("name")};
   const std::string disk = section.text("disk");
   service.disk = section.parsed("disk", [&] { return ImageSpec::parse(disk); });

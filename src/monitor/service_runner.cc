@@ -53,7 +53,7 @@ void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
   machine_.on_reload(Clock::now(), executor_->policy());
 }
 
-void ServiceRunner::stand(const site::Standing& standing) {
+void ServiceRunner::stand(const replica::Standing& standing) {
   standing_ = standing;
   machine_.on_duty(standing.duty, standing.term);
 }
@@ -61,9 +61,9 @@ void ServiceRunner::stand(const site::Standing& standing) {
 std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& action) const {
   const std::uint64_t serial = action.instance.serial;
   if (action.verb != Verb::kCut && action.verb != Verb::kRoute) return std::nullopt;
-  if (standing_.routing == site::Routing::kAllowed) return std::nullopt;
+  if (standing_.routing == replica::Routing::kAllowed) return std::nullopt;
   if (serial == last_routed_) return failover::Result{action, true};
-  if (standing_.routing == site::Routing::kOnce) return std::nullopt;
+  if (standing_.routing == replica::Routing::kOnce) return std::nullopt;
   return failover::Result{action, false,
                           "clients are not routed while the other site could be serving"};
 }

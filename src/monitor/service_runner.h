@@ -4,7 +4,7 @@
 #include "failover/failover.h"
 #include "monitor/executor.h"
 #include "monitor/host_pool.h"
-#include "site/standing.h"
+#include "replica/standing.h"
 
 namespace specreds {
 
@@ -25,7 +25,7 @@ class ServiceRunner : private failover::Hosts {
   ServiceRunner& operator=(const ServiceRunner&) = delete;
 
   void reload(std::shared_ptr<Executor> executor);
-  void stand(const site::Standing& standing);
+  void stand(const replica::Standing& standing);
   void report(failover::HostReport report);
   /// What the hosts have may have changed.
   void review_hosts();
@@ -57,7 +57,7 @@ class ServiceRunner : private failover::Hosts {
   Callbacks callbacks_;
   failover::Failover machine_;
   failover::Status status_;
-  site::Standing standing_;
+  replica::Standing standing_;
   std::uint64_t last_routed_ = 0;
   std::uint64_t last_exited_ = 0;
   std::set<std::string> hosts_;

@@ -1,19 +1,16 @@
 #include "monitor/site_watcher.h"
 
-#include "site/promotion.h"
+#include "replica/promotion.h"
+#include "site/moves.h"
 #include "site/standby.h"
 
 namespace specreds {
 namespace {
 
-using failover::Duty;
-
 constexpr auto kOtherSiteTimeout = 5s;
 constexpr auto kSitePoll = 200ms;
 constexpr auto kHandOverGrace = 5s;
 constexpr auto kStandingReview = 50ms;
-/// For clocks that run at different rates.
-constexpr auto kSiteLeaseMargin = 100ms;
 
 }  // namespace
 
@@ -33,8 +30,8 @@ struct SiteWatcher::Shared {
   const Setup setup;
   std::stop_source stopping;
   std::mutex mutex;
-  std::vector<site::OtherSite> other{setup.disks.size()};
-  std::vector<site::Facts> facts;
+  std::vector<replica::OtherSite> other{setup.disks.size()};
+  std::vector<replica::Facts> facts;
   std::string own_problem;
   std::string other_problem;
 
@@ -46,7 +43,9 @@ struct SiteWatcher::Shared {
       std::string problem;
       try {
         if (!logs) logs.emplace(rados = cluster.rados(), setup.disks);
-        logs->refresh();
+        logs->refresh_headers();
+        // First, or a hand-over that fails would leave an old answer to depose this site again.
+        note_answer(*logs, asked);
         finish_hand_over(*logs, authority);
       } catch (const std::exception& error) {
         if (code_of(error) == EINPROGRESS && Clock::now() < began + kOtherSiteTimeout) continue;
@@ -58,11 +57,13 @@ struct SiteWatcher::Shared {
       }
       const std::lock_guard lock(mutex);
       other_problem = problem;
-      for (std::size_t i = 0; i < other.size(); ++i) {
-        other[i].asked = true;
-        if (problem.empty()) other[i] = {true, asked, logs->members[i].header};
-      }
+      for (replica::OtherSite& seen : other) seen.asked = true;
     } while (pause_unless_stopped(kSitePoll, stopping.get_token()));
+  }
+
+  void note_answer(const site::GroupLogs& logs, Clock::time_point asked) {
+    const std::lock_guard lock(mutex);
+    for (std::size_t i = 0; i < other.size(); ++i) other[i] = {true, asked, logs.members[i].header};
   }
 
   /// For a switchover whose command was interrupted after it had stopped this site.
@@ -70,10 +71,7 @@ struct SiteWatcher::Shared {
     bool unfinished = false;
     std::unique_lock lock(mutex);
     for (std::size_t i = 0; i < facts.size(); ++i) {
-      const commit::LogState& own = facts[i].own.state;
-      unfinished |= own.role == commit::SiteRole::kDeposed &&
-                    replicas.members[i].is(commit::SiteRole::kStandby) &&
-                    replicas.members[i].header.state.term == own.term;
+      unfinished |= replica::is_unfinished_hand_over(facts[i].own, replicas.members[i].header);
     }
     lock.unlock();
     if (!unfinished) hand_over_due = Clock::now() + kHandOverGrace;
@@ -85,26 +83,28 @@ struct SiteWatcher::Shared {
   void watch_own(const Authority& authority) {
     site::GroupLogs logs(authority.store->rados(), setup.disks);
     site::Standby standby(authority.disks, authority.store->rados());
+    bool is_busy = false;
     do {
       std::string problem;
+      is_busy = false;
       try {
         authority.lease->check();
         learn(logs);
-        standby.tend(logs);
+        is_busy = standby.tend(logs);
       } catch (const std::exception& error) {
         // A change by the other site's shipper is routine.
         if (code_of(error) != ECANCELED) problem = error.what();
       }
       const std::lock_guard lock(mutex);
       own_problem = problem;
-    } while (pause_unless_stopped(kSitePoll, stopping.get_token()));
+    } while (pause_unless_stopped(is_busy ? 0ms : kSitePoll, stopping.get_token()));
   }
 
   void learn(site::GroupLogs& logs) {
-    std::vector<site::Facts> fresh;
+    std::vector<replica::Facts> fresh;
     std::unique_lock lock(mutex);
     for (const auto& seen : other)
-      fresh.push_back({setup.is_first_site, setup.may_carry_on, {}, seen});
+      fresh.push_back({setup.is_first_site, setup.may_carry_on, {}, seen, Clock::now()});
     lock.unlock();
     logs.refresh();
     for (std::size_t i = 0; i < fresh.size(); ++i) fresh[i].own = logs.members[i].header;
@@ -113,15 +113,12 @@ struct SiteWatcher::Shared {
     lock.unlock();
 
     for (std::size_t i = 0; i < fresh.size(); ++i) {
-      auto& [spec, log, header, superseded] = logs.members[i];
-      superseded = site::is_superseded(fresh[i]);
-      if (!logs.members[i].is(commit::SiteRole::kActive)) continue;
-      if (header.patience != setup.patience) log->set_patience(setup.patience);
-      if (!superseded) continue;
-      // So that it is known even when the other site cannot be asked.
-      commit::LogState state = header.state;
-      state.role = commit::SiteRole::kDeposed;
-      log->set_state(header, state);
+      const replica::LogHeader& header = logs.members[i].header;
+      logs.members[i].superseded = replica::is_superseded(fresh[i]);
+      const replica::LogSettings& wanted = setup.settings.at(logs.members[i].image);
+      if (header.is(replica::SiteRole::kActive) && header.settings != wanted) {
+        logs.log(i).set_settings(wanted);
+      }
     }
   }
 
@@ -149,26 +146,12 @@ const SiteWatcher::Setup& SiteWatcher::setup() const {
 
 void SiteWatcher::review() {
   scope_.after(kStandingReview, [this] { review(); });
-  const auto now = Clock::now();
   std::unique_lock lock(shared_->mutex);
-  site::Standing group;
-  if (!shared_->facts.empty()) group = {Duty::kActive, site::Routing::kAllowed};
-  for (const site::Facts& facts : shared_->facts) {
-    const site::Standing member = site::standing_of(facts, now);
-    group = {std::max(group.duty, member.duty), std::max(group.routing, member.routing),
-             std::max(group.term, member.term), std::max(group.problem, member.problem)};
-  }
+  replica::Standing group = rules_.review(shared_->facts, Clock::now());
   for (const std::string& problem : {shared_->own_problem, shared_->other_problem}) {
     if (group.problem.empty()) group.problem = problem;
   }
   lock.unlock();
-
-  // The site that this one replaced may release replies until its lease runs out.
-  if (group.duty != Duty::kActive) active_since_.reset();
-  if (group.duty == Duty::kActive && !active_since_) active_since_ = now;
-  if (group.term > 1 && active_since_ && now < *active_since_ + kSiteLease + kSiteLeaseMargin) {
-    group.routing = site::Routing::kForbidden;
-  }
   if (std::exchange(standing_, group) != group) on_change_();
 }
 

@@ -4,7 +4,7 @@
 
 #include "monitor/executor.h"
 #include "monitor/runtime.h"
-#include "site/standing.h"
+#include "replica/standing.h"
 
 namespace specreds {
 
@@ -29,7 +29,7 @@ class SiteWatcher {
     std::vector<ImageSpec> disks;
     bool is_first_site = true;
     bool may_carry_on = false;
-    std::optional<std::chrono::milliseconds> patience;
+    std::map<std::string, replica::LogSettings> settings;  ///< By disk.
 
     bool operator==(const Setup&) const = default;
   };
@@ -42,7 +42,7 @@ class SiteWatcher {
   SiteWatcher& operator=(const SiteWatcher&) = delete;
 
   [[nodiscard]] const Setup& setup() const;
-  [[nodiscard]] const site::Standing& standing() const { return standing_; }
+  [[nodiscard]] const replica::Standing& standing() const { return standing_; }
 
  private:
   struct Shared;
@@ -50,8 +50,8 @@ class SiteWatcher {
 
   std::shared_ptr<Shared> shared_;
   Task on_change_;
-  site::Standing standing_;
-  std::optional<Clock::time_point> active_since_;
+  replica::Standing standing_;
+  replica::GroupStanding rules_;
   Scope scope_;
 };
 

@@ -71,10 +71,13 @@ void Term::watch_sites() {
   auto before = std::exchange(sites_, {});
   for (const ServiceConfig& service : config_->services) {
     if (!is_remote(service.commit) || service.disk != service.group.front()) continue;
-    const SiteWatcher::Setup setup{
+    SiteWatcher::Setup setup{
         service.group, config_->site == Site::kFirst,
-        service.unprotected_after || service.commit == CommitMode::kRemoteAsync,
-        service.unprotected_after};
+        service.unprotected_after || service.commit == CommitMode::kRemoteAsync};
+    for (const ServiceConfig& member : config_->services) {
+      if (member.group != service.group) continue;
+      setup.settings[member.disk.str()] = {member.unprotected_after, member.copy_rate};
+    }
     auto& watcher = sites_[service.disk.str()] = std::move(before[service.disk.str()]);
     if (watcher && watcher->setup() == setup) continue;
     watcher = std::make_unique<SiteWatcher>(setup, authority_, other_cluster_,
@@ -85,7 +88,7 @@ void Term::watch_sites() {
 void Term::tell_standing(ServiceRunner& runner) const {
   const auto watcher = sites_.find(runner.service().group.front().str());
   runner.stand(watcher == sites_.end()
-                   ? site::Standing{failover::Duty::kActive, site::Routing::kAllowed}
+                   ? replica::Standing{failover::Duty::kActive, replica::Routing::kAllowed}
                    : watcher->second->standing());
 }
 

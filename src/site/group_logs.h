@@ -1,39 +1,37 @@
-// The logs of a group's disks at one site. A service in no group is a group of one.
+// The logs of a group's disks at one site, as the decisions in replica/ see and change them.
 #pragma once
 
 #include "commit/write_log.h"
-#include "site/cut.h"
+#include "replica/step.h"
 
 namespace specreds::site {
 
-/// For one thread. The calls block, and throw Error.
+using namespace replica;  // NOLINT(google-build-using-namespace)
+
+/// For one thread. The calls block, and throw Error; ECANCELED asks for a refresh.
 class GroupLogs {
  public:
-  struct Member {
-    ImageSpec spec;
-    std::optional<commit::WriteLog> log;  ///< Empty while there is no such image.
-    commit::LogHeader header;
-    bool superseded = false;  ///< The caller knows of a later term at the other site.
+  GroupLogs(std::shared_ptr<librados::Rados> rados, std::vector<ImageSpec> images);
 
-    [[nodiscard]] bool is(commit::SiteRole role) const {
-      return header.is_paired() && header.state.role == role;
-    }
-  };
-
-  GroupLogs(std::shared_ptr<librados::Rados> rados, const std::vector<ImageSpec>& images);
-
-  /// Reads the headers.
+  void refresh_headers();
+  /// Also reads the backlogs that a cut needs.
   void refresh();
-  [[nodiscard]] bool any_is(commit::SiteRole role) const;
-  /// By image, as of the last refresh.
-  std::map<std::string, Backlog> backlogs();
-  /// Fences the other site: from here on it can append nothing, and release no reply for long.
-  void begin_promotion();
+  void read_backlog(std::size_t member);
+  /// For kSetState and kRewrite. It throws a refusal.
+  void perform(const Step& step);
 
-  std::vector<Member> members;
+  [[nodiscard]] const ImageSpec& spec(std::size_t member) const { return images_[member]; }
+  /// The member must have a header.
+  commit::WriteLog& log(std::size_t member) { return logs_[member].value(); }
+
+  Group members;
 
  private:
+  void read_header(std::size_t member);
+
   std::shared_ptr<librados::Rados> rados_;
+  std::vector<ImageSpec> images_;
+  std::vector<std::optional<commit::WriteLog>> logs_;  // Empty while there is no such image.
 };
 
 }  // namespace specreds::site

@@ -1,29 +1,14 @@
 #include "site/standby.h"
 
 #include "base/log.h"
+#include "commit/replica_image.h"
 #include "disk/superposition.h"
-#include "site/promotion.h"
 
 namespace specreds::site {
 namespace {
 
-using commit::SiteRole;
-
-constexpr auto kRoundInterval = 1s;
-constexpr std::uint64_t kEagerBytes = 4U << 20;
-
-bool is_replica(const GroupLogs::Member& member) {
-  return member.is(SiteRole::kStandby) || member.is(SiteRole::kPromoting);
-}
-
-/// Until the other site is promoted, a switchover may need what a deposed site's log has.
-bool is_left_over(const GroupLogs::Member& member) {
-  return member.is(SiteRole::kDeposed) && member.superseded;
-}
-
-bool needs_writer(const GroupLogs::Member& member) {
-  return is_replica(member) || is_left_over(member);
-}
+/// A busy log is trimmed after each part, so that appends go on while it is applied.
+constexpr std::uint64_t kPartBytes = kLogBytes / 4;
 
 /// Whoever has it is an earlier leader, or a primary from when this site was active.
 void take_image(Superposition& control) {
@@ -42,94 +27,66 @@ void resize(commit::WriteLog& log, Disk& disk, std::uint64_t bytes) {
 
 }  // namespace
 
-void Standby::tend(GroupLogs& logs) {
-  if (open_writers(logs)) logs.refresh();  // Only what is read after the last writer's end counts.
-  if (logs.any_is(SiteRole::kPromoting)) return activate(logs);
-  bool due = false;
-  for (auto& member : logs.members) {
-    // So that the image is whole, and worth a snapshot before the other site copies over it.
-    if (is_left_over(member)) {
-      apply(member, member.log->read(member.header, member.header.tail), member.header.head);
-    }
-    const std::uint64_t waiting = is_replica(member) ? member.header.head - member.header.tail : 0;
-    due |= waiting >= (Clock::now() >= next_round_ ? 1 : kEagerBytes);
+bool Standby::tend(GroupLogs& logs) {
+  if (open_writers(logs)) return true;  // Only what is read after the last writer's end counts.
+  const Step step = tending_.next(logs.members, Clock::now());
+  if (step.kind == Step::Kind::kDone) return false;
+  if (step.kind == Step::Kind::kApply) {
+    apply(logs, step.member, step.position);
+  } else if (step.kind == Step::Kind::kRollBack) {
+    roll_back(logs, step);
+  } else if (step.kind == Step::Kind::kSetState && step.state.role == SiteRole::kActive) {
+    writers_.erase(logs.log(step.member).info().id);
+    logs.perform(step);
+    log::info(logs.spec(step.member).str(), "this site is active now, in term {}", step.state.term);
+  } else {
+    logs.perform(step);
   }
-  if (!due) return;
-  apply(logs);
-  next_round_ = Clock::now() + kRoundInterval;
+  return true;
 }
 
 bool Standby::open_writers(GroupLogs& logs) {
-  std::set<std::string> wanted;
-  for (const auto& member : logs.members) {
-    if (needs_writer(member)) wanted.insert(member.log->info().id);
+  std::map<std::string, std::size_t> wanted;
+  for (std::size_t member = 0; member < logs.members.size(); ++member) {
+    if (needs_writer(logs.members[member])) wanted[logs.log(member).info().id] = member;
   }
   for (auto writer = writers_.begin(); writer != writers_.end();) {
     const bool keep =
-        wanted.erase(writer->first) > 0 && writer->second.disk().phase() != DiskPhase::kLost;
+        writer->second.disk().phase() != DiskPhase::kLost && wanted.erase(writer->first) > 0;
     writer = keep ? std::next(writer) : writers_.erase(writer);
   }
-  bool opened = false;
-  for (const auto& member : logs.members) {
-    if (!needs_writer(member) || writers_.contains(member.log->info().id)) continue;
-    const std::string& id = member.log->info().id;
-    Superposition control(disks_, member.spec, control_, id);
+  for (const auto& [id, member] : wanted) {
+    Superposition control(disks_, logs.spec(member), control_, id);
     take_image(control);
-    writers_.try_emplace(id, disks_, member.spec, DiskOptions{.image_id = id});
-    opened = true;
+    writers_.try_emplace(id, disks_, logs.spec(member), DiskOptions{.image_id = id});
   }
-  return opened;
+  return !wanted.empty();
 }
 
-void Standby::apply(GroupLogs& logs) {
-  auto backlogs = logs.backlogs();
-  const auto cut = consistent_cut(backlogs);
-  for (auto& member : logs.members) {
-    apply(member, std::move(backlogs[member.spec.str()].batches), cut.at(member.spec.str()));
-  }
-}
-
-void Standby::apply(GroupLogs::Member& member, std::vector<commit::Batch> backlog,
-                    commit::Position through) {
-  commit::BatchList batches;
-  for (commit::Batch& batch : backlog) {
-    if (batch.end() > through) break;
-    batches.push_back(std::make_shared<commit::Batch>(std::move(batch)));
-  }
-  if (batches.empty()) return;
-  const auto writer = writers_.find(member.log->info().id);
-  if (writer == writers_.end()) fail(EAGAIN, "{} is not open yet", member.spec.str());
-  for (auto first = batches.begin(); first != batches.end();) {
+void Standby::apply(GroupLogs& logs, std::size_t member, Position through) {
+  logs.read_backlog(member);
+  commit::WriteLog& log = logs.log(member);
+  commit::ImageWriter& writer = writers_.at(log.info().id);
+  const BatchList& backlog = logs.members[member].backlog;
+  LogHeader seen = logs.members[member].header;
+  for (auto first = backlog.begin(); seen.tail < through;) {
     const std::uint64_t size = (*first)->image_bytes;
-    const auto end =
-        std::find_if(first, batches.end(), [&](auto& one) { return one->image_bytes != size; });
-    Disk& disk = writer->second.disk();
-    if (disk.size_bytes() != size) resize(*member.log, disk, size);
-    writer->second.apply({std::exchange(first, end), end}, commit::ImageWriter::Copies::kApply);
+    const auto end = std::find_if(first + 1, backlog.end(), [&](auto& one) {
+      return one->image_bytes != size || one->end() > std::min(through, seen.tail + kPartBytes);
+    });
+    if (writer.disk().size_bytes() != size) resize(log, writer.disk(), size);
+    const BatchList part(std::exchange(first, end), end);
+    writer.apply(part, commit::ImageWriter::Copies::kApply);
+    log.trim(seen, part.back()->end());
   }
-  member.log->trim(member.header, batches.back()->end());
 }
 
-/// Each step is done for all members before the next, so that a repeat finds the same cut.
-void Standby::activate(GroupLogs& logs) {
-  logs.begin_promotion();
-  require_promotable(logs);
-  apply(logs);
-  for (auto& [spec, log, header, superseded] : logs.members) {
-    if (header.state.role == SiteRole::kPromoting && header.head != header.tail) {
-      log->rewrite(header, header.state, header.tail, header.tail);
-    }
-  }
-  writers_.clear();
-  for (auto& [spec, log, header, superseded] : logs.members) {
-    if (header.state.role != SiteRole::kPromoting) continue;
-    commit::LogState state = header.state;
-    state.role = SiteRole::kActive;
-    state.protection = commit::Protection::kAlone;
-    state.whole_from.reset();
-    log->set_state(header, state);
-    log::info(spec.str(), "this site is active now, in term {}", state.term);
-  }
+void Standby::roll_back(GroupLogs& logs, const Step& step) {
+  commit::WriteLog& log = logs.log(step.member);
+  writers_.erase(log.info().id);
+  const std::uint64_t snapshot = commit::go_back_to_last_whole(log, step.state.snapshot);
+  logs.perform(step);
+  commit::drop_last_whole(log, snapshot);
 }
 
 }  // namespace specreds::site

@@ -1,7 +1,9 @@
-// A standby site's work for one group: applying its logs, and finishing its promotion.
+// Performs a leader's steps of replica/tending.h for one group.
 #pragma once
 
+#include "base/random.h"
 #include "commit/image_writer.h"
+#include "replica/tending.h"
 #include "site/group_logs.h"
 
 namespace specreds::site {
@@ -13,20 +15,18 @@ class Standby {
   Standby(Cluster disks, std::shared_ptr<librados::Rados> control)
       : disks_(std::move(disks)), control_(std::move(control)) {}
 
-  /// Call it after each refresh of `logs`.
-  void tend(GroupLogs& logs);
+  /// Does one step, after a refresh of `logs`. False if none was due.
+  bool tend(GroupLogs& logs);
 
  private:
   bool open_writers(GroupLogs& logs);
-  void apply(GroupLogs& logs);
-  void apply(GroupLogs::Member& member, std::vector<commit::Batch> backlog,
-             commit::Position through);
-  void activate(GroupLogs& logs);
+  void apply(GroupLogs& logs, std::size_t member, Position through);
+  void roll_back(GroupLogs& logs, const Step& step);
 
   Cluster disks_;
   std::shared_ptr<librados::Rados> control_;
   std::map<std::string, commit::ImageWriter> writers_;  // By the image's id.
-  Clock::time_point next_round_;
+  Tending tending_{random_id()};
 };
 
 }  // namespace specreds::site

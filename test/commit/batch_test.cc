@@ -1,5 +1,5 @@
 // The log's bytes, and the pieces that need no stream.
-#include "commit/batch.h"
+#include "replica/batch.h"
 
 #include <gtest/gtest.h>
 
@@ -7,12 +7,14 @@
 
 #include "base/error.h"
 #include "commit/gate.h"
-#include "commit/log_state.h"
-#include "commit/write_set.h"
+#include "replica/log_state.h"
+#include "replica/write_set.h"
 #include "test/support/golden.h"
 
 namespace specreds::commit {
 namespace {
+
+using namespace replica;  // NOLINT(google-build-using-namespace)
 
 ceph::bufferlist buffer_of(const std::string& text) {
   ceph::bufferlist bytes;

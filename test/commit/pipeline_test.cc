@@ -54,7 +54,7 @@ TEST_F(Logged, ItReadsItsWritesAcrossTheRingsEndAndClosesAsAPlainImage) {
   auto disk = open_logged();
   scribble(*disk, 150, 20 * kKiB);
   auto log = commit::WriteLog::open(cluster.connect(), spec);
-  for (int round = 0; log.header().head < commit::kLogBytes + 8 * kMiB; ++round) {
+  for (int round = 0; log.header().head < replica::kLogBytes + 8 * kMiB; ++round) {
     ASSERT_LT(round, 1000);
     scribble(*disk, 10, 2 * kMiB);
   }
@@ -112,7 +112,7 @@ TEST_F(Logged, AnAppendAfterTheSuperSetsTheDirtyBit) {
 TEST_F(Logged, AChildWithNoRoomLeftPromotesItself) {
   const auto generation = control().super(false);
   auto child = open_logged(Role::kChild);
-  for (std::uint64_t i = 0; i <= commit::kChildBytes / kMiB; ++i) {
+  for (std::uint64_t i = 0; i <= replica::kChildBytes / kMiB; ++i) {
     model.replace(i * kMiB % kImageBytes, kMiB, kMiB, static_cast<char>(i));
     ASSERT_EQ(put(*child, i * kMiB % kImageBytes, std::string(kMiB, static_cast<char>(i))), 0);
   }

@@ -8,10 +8,10 @@
 #include "bench/trace.h"
 #include "cls_specreds/encoding.h"
 #include "cls_specreds/extent_map.h"
-#include "commit/log_state.h"
 #include "config/config.h"
 #include "disk/generations.h"
 #include "monitor/records.h"
+#include "replica/log_state.h"
 #include "volume/options.h"
 
 namespace specreds {
@@ -40,11 +40,11 @@ void parse_everything(const std::string& bytes) {
   InstanceName::parse(bytes);
   accept_or_refuse([&] { records::decode_service(bytes, "service"); });
   accept_or_refuse([&] { bench::parse_trace(bytes, "trace"); });
-  accept_or_refuse([&] { commit::LogState::decode(bytes, "image"); });
+  accept_or_refuse([&] { replica::LogState::decode(bytes, "image"); });
   accept_or_refuse([&] {
     ceph::bufferlist batches;
     batches.append(bytes);
-    commit::decode_batches(0, batches);
+    replica::decode_batches(0, batches);
   });
   accept_or_refuse([&] { SocketAddress::parse(bytes); });
   for (const char* key :

@@ -5,8 +5,8 @@ build_packages=(
   build-essential ccache cmake ninja-build pkg-config
   libblkid-dev libboost-dev libcli11-dev libcpp-httplib-dev libcurl4-openssl-dev libfmt-dev
   libfuse3-dev libmariadb-dev libnetfilter-queue-dev libpq-dev libpugixml-dev librados-dev
-  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev nlohmann-json3-dev
-  prometheus-cpp-dev rados-objclass-dev zlib1g-dev
+  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev libxxhash-dev
+  nlohmann-json3-dev prometheus-cpp-dev rados-objclass-dev zlib1g-dev
 )
 
 sandbox_packages=(
@@ -17,9 +17,9 @@ sandbox_packages=(
 )
 
 test_packages=(
-  black clang clang-format clang-tidy dpkg-dev file fio flake8 git gnuplot-nox libclang-rt-14-dev
-  libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore python3-pytest python3-rbd
-  qemu-block-extra qemu-utils shellcheck spin
+  black clang clang-format clang-tidy dpkg-dev file fio flake8 git gnuplot-nox libboost-context-dev
+  libclang-rt-14-dev libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore
+  python3-pytest python3-rbd qemu-block-extra qemu-utils shellcheck spin
 )
 
 benchmark_packages=(etcd-server patroni python3-etcd rbd-fuse)

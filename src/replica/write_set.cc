@@ -1,6 +1,6 @@
-#include "commit/write_set.h"
+#include "replica/write_set.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 
 void WriteSet::add(const Write& write) {
   if (write.length == 0) return;
@@ -48,4 +48,4 @@ std::vector<Write> WriteSet::joined() const {
   return writes;
 }
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

@@ -1,8 +1,8 @@
 // A disk's writes on their way to safety, and the rules for what may happen as they get there.
 // There is no I/O or thread here; any thread may call it.
 //
-//   accept -> cut into a batch -> logged --> applied to the image --> forgotten
-//                                    '-----> shipped to the replica --'
+//   wait for room -> accepted -> cut into a batch -> logged --> applied to the image --> forgotten
+//                                                       '-----> shipped to the replica --'
 //
 // The replica gets only what is logged, so it is always a prefix of the local log. Callbacks run
 // outside the lock, on the thread whose call made them due.
@@ -12,19 +12,30 @@
 #include <memory>
 
 #include "base/replication.h"
-#include "commit/in_flight.h"
-#include "commit/log_state.h"
-#include "commit/mode.h"
-#include "commit/write_set.h"
+#include "base/wakeup.h"
+#include "replica/log_state.h"
+#include "replica/mode.h"
+#include "replica/pace.h"
+#include "replica/write_queue.h"
+#include "replica/write_set.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 
 /// How far an application may run ahead of what is safe, and so what a reply may wait behind.
+/// Between these, it is as much as became safe in the last half second.
+inline constexpr std::uint64_t kLeastWindowBytes = 512U << 10;
 inline constexpr std::uint64_t kWindowBytes = 16U << 20;
 /// What a child may write, all of it to memory, before it must be promoted.
 inline constexpr std::uint64_t kChildBytes = 128U << 20;
 
-using BatchList = std::vector<std::shared_ptr<const Batch>>;
+/// What the writer has last seen of the replica.
+enum class ReplicaIs {
+  kUnknown,
+  kBehind,  ///< It needs a copy, which has not begun.
+  kCopying,
+  kAwaitingGroup,  ///< It is whole, but another member's is not.
+  kPromotable,
+};
 
 class Stream {
  public:
@@ -35,6 +46,10 @@ class Stream {
     Protection protection = Protection::kAlone;
     Position tail = 0;
     std::vector<Batch> batches;  ///< What the log has from there on.
+    /// A replica that is not waited for is given up on when it is further behind. That is well
+    /// before the ring is full, so that the application never notices.
+    std::uint64_t most_lag_bytes = kLogBytes / 4 * 3;
+    std::function<Clock::time_point()> clock = Clock::now;
   };
   struct Progress {
     bool lost = false;
@@ -45,6 +60,7 @@ class Stream {
     Mark accepted = 0;
     Mark batched = 0;
     Mark applied_mark = 0;
+    Mark shipped_mark = 0;
     Position head = 0;  ///< Of the batches that are cut.
     Position logged = 0;
     Position applied = 0;
@@ -66,7 +82,8 @@ class Stream {
   void lose();
 
   // The application.
-  void accept(Write write, Done done);
+  /// Writes that overlap are taken in this order. Any others may overtake each other.
+  void accept(Write write, WriteDone done);
   /// What a read must take in place of the image's bytes.
   std::vector<Write> unapplied(std::uint64_t offset, std::uint64_t end);
   /// Calls `release` once all that an outgoing packet could depend on is safe. They come in order.
@@ -78,7 +95,8 @@ class Stream {
   void promote(Clock::time_point now);
   /// Makes one batch of the oldest writes, none of them later than `through`.
   void cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency> after);
-  /// Whole batches in [from, to), up to `most` bytes. Throws ERANGE if `from` is forgotten.
+  /// Whole batches in [from, to), up to `most` bytes unless the first is larger. Throws ERANGE if
+  /// `from` is forgotten.
   BatchList batches(Position from, Position to, std::uint64_t most);
   void on_logged(Position position);
   void on_applied(Position position);
@@ -86,21 +104,23 @@ class Stream {
   // The replica.
   /// From now on, keeps what the replica lacks. False if that is no longer there.
   bool follow(Position replica_head);
-  /// For a replica that starts afresh, once this is kAlone. Returns where.
+  /// For a replica that can no longer be promoted, and starts afresh. Returns where.
   Position restart_replica();
   /// The replica was a standby with this head, at some time after `asked`.
   void on_shipped(Position position, Clock::time_point asked);
-  bool is_answering(Clock::time_point now);
-  /// kProtected is taken only while it follows a replica.
-  void set_protection(Protection protection);
+  void set_replica(ReplicaIs known);
+  /// Begins to wait for the replica, if that answers and has caught up. Until it has, writes get
+  /// only half of the link. Call it again and again.
+  void seek_protection();
   /// Carries on without a silent replica, as far as `patience` allows.
   void review(Clock::time_point now, std::optional<std::chrono::milliseconds> patience);
 
   // Copying to the replica: a range is read from the image between these two.
-  void begin_copy(std::uint64_t offset, std::uint64_t end);
-  /// Leaves out whatever the application wrote that the read may have missed. With no content, it
-  /// adds a write of nothing, to make a batch.
-  void end_copy(const std::vector<Write>& content);
+  std::uint64_t begin_copy(std::uint64_t offset, std::uint64_t end);
+  /// Leaves out whatever the application wrote that the read may have missed.
+  void end_copy(std::uint64_t ticket, const std::vector<Write>& content);
+  /// Adds a write of nothing, so that there will be another batch.
+  Mark add_marker();
 
   // The other members of a group.
   /// Says which replies a reading of the members' local heads, begun after this, is good for.
@@ -126,11 +146,20 @@ class Stream {
     std::function<void()> release;
   };
 
+  struct Copy {
+    std::uint64_t offset = 0;
+    std::uint64_t end = 0;
+    WriteSet overwritten;
+  };
+
   void take(Write& write);
+  void take_copy(Write write);
+  void admit(Clock::time_point now);
   std::deque<Kept>::iterator first_from(Position position);
   Point point_at(Position position);
   [[nodiscard]] bool waits_for_replica() const;
   [[nodiscard]] Mark safe_mark() const;
+  [[nodiscard]] bool is_answering(Clock::time_point now) const;
   [[nodiscard]] bool is_active() const;
   [[nodiscard]] bool may_complete(Mark mark) const;
   [[nodiscard]] bool may_release(const Reply& reply) const;
@@ -138,11 +167,18 @@ class Stream {
   void advance(std::unique_lock<std::mutex>& lock);
 
   const CommitMode mode_;
+  const std::uint64_t most_lag_bytes_;
+  const std::function<Clock::time_point()> clock_;
   std::mutex mutex_;
   bool lost_ = false;
   bool speculative_;
   Protection protection_;
   bool following_;
+  ReplicaIs replica_ = ReplicaIs::kUnknown;
+
+  WriteQueue waiting_;
+  Pace logged_pace_, shipped_pace_;
+  std::optional<std::uint64_t> catch_up_bytes_;  // By how much the replica may still lag.
 
   Mark accepted_ = 0;
   Mark written_as_child_ = 0;
@@ -150,7 +186,7 @@ class Stream {
   std::deque<Write> unbatched_;
   std::deque<Kept> kept_;  // [tail_, head_)
   WriteSet unapplied_;
-  std::deque<std::pair<Mark, Done>> completions_;
+  std::deque<std::pair<Mark, WriteDone>> completions_;
 
   std::deque<Reply> replies_;
   std::vector<std::function<void()>> inside_packets_;
@@ -159,10 +195,10 @@ class Stream {
   std::vector<Position> members_needed_, members_shipped_;
 
   Clock::time_point lease_until_;
-  Clock::time_point replica_moved_ = Clock::now();
+  Clock::time_point replica_moved_ = clock_();
   Clock::time_point replica_heard_ = replica_moved_;
-  std::optional<Write> copying_;  // Only its range.
-  WriteSet not_to_copy_;
+  std::map<std::uint64_t, Copy> copies_;  // By ticket.
+  std::uint64_t last_ticket_ = 0;
 };
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

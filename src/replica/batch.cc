@@ -1,9 +1,9 @@
-#include "commit/batch.h"
+#include "replica/batch.h"
 
 #include "base/error.h"
 #include "cls_specreds/encoding.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 namespace {
 
 /// BlueStore must read a block to change part of it.
@@ -97,6 +97,12 @@ void Batch::encode() {
   bytes.append_zero(padding_after(bytes.length()));
 }
 
+ceph::bufferlist bytes_of(const BatchList& batches) {
+  ceph::bufferlist bytes;
+  for (const auto& batch : batches) bytes.append(batch->bytes);
+  return bytes;
+}
+
 std::vector<Batch> decode_batches(Position start, const ceph::bufferlist& bytes) {
   std::vector<Batch> batches;
   Position next = start;
@@ -112,4 +118,4 @@ std::vector<Batch> decode_batches(Position start, const ceph::bufferlist& bytes)
   return batches;
 }
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

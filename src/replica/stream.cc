@@ -1,8 +1,6 @@
-#include "commit/stream.h"
+#include "replica/stream.h"
 
-#include "disk/connection.h"
-
-namespace specreds::commit {
+namespace specreds::replica {
 namespace {
 
 /// About what keeping track of a write takes.
@@ -15,9 +13,11 @@ constexpr std::uint64_t kApplyEagerlyBytes = 8U << 20;
 
 Stream::Stream(Setup setup)
     : mode_(setup.mode),
+      most_lag_bytes_(setup.most_lag_bytes),
+      clock_(std::move(setup.clock)),
       speculative_(setup.speculative),
       protection_(setup.protection),
-      following_(is_remote(mode_) && protection_ != Protection::kAlone),
+      following_(is_remote(mode_)),
       tail_{setup.tail},
       applied_(tail_),
       shipped_(tail_),
@@ -27,7 +27,7 @@ Stream::Stream(Setup setup)
   for (Batch& batch : setup.batches) {
     for (Write& write : batch.writes) take(write);
     head_ = {batch.end(), accepted_};
-    kept_.push_back({std::make_shared<Batch>(std::move(batch)), accepted_, Clock::now()});
+    kept_.push_back({std::make_shared<Batch>(std::move(batch)), accepted_, clock_()});
   }
   logged_ = head_;
 }
@@ -36,8 +36,36 @@ void Stream::take(Write& write) {
   write.mark = accepted_ += write.data.length() + kWriteOverheadBytes;
   if (write.is_copy) return;
   unapplied_.add(write);
-  if (copying_ && write.offset < copying_->end() && copying_->offset < write.end()) {
-    not_to_copy_.add({write.offset, write.length});
+  for (auto& [ticket, copy] : copies_) {
+    if (write.offset < copy.end && copy.offset < write.end()) {
+      copy.overwritten.add({write.offset, write.length});
+    }
+  }
+}
+
+void Stream::take_copy(Write write) {
+  write.is_copy = true;
+  take(write);
+  unbatched_.push_back(std::move(write));
+  for_logger.raise();
+}
+
+void Stream::admit(Clock::time_point now) {
+  if (waiting_.empty()) return;
+  const std::uint64_t link = shipped_pace_.window(now, kLeastWindowBytes, kWindowBytes);
+  const std::uint64_t window =
+      waits_for_replica() ? link : logged_pace_.window(now, kLeastWindowBytes, kWindowBytes);
+  if (!following_ || !is_answering(now)) catch_up_bytes_.reset();
+  Mark limit = speculative_ || lost_ ? UINT64_MAX : safe_mark() + window;
+  if (catch_up_bytes_ && !lost_) limit = std::min(limit, shipped_.mark + *catch_up_bytes_ + link);
+  while (!waiting_.empty() && accepted_ < limit) {
+    auto [write, done] = waiting_.take(std::max(limit - accepted_, window / 4));
+    if (!lost_) {
+      take(write);
+      unbatched_.push_back(std::move(write));
+    }
+    if (done) completions_.emplace_back(accepted_, std::move(done));
+    if (!speculative_ || !may_complete(accepted_)) for_logger.raise();
   }
 }
 
@@ -64,12 +92,15 @@ bool Stream::may_complete(Mark mark) const {
   if (speculative_) return mark <= logged_.mark + kChildBytes;
   if (!is_pipelined(mode_)) return mark <= safe_mark();
   // What a member tells another is not held, so it must outlast the loss of this host.
-  if (!members_needed_.empty() && mark > logged_.mark) return false;
-  return mark <= safe_mark() + kWindowBytes;
+  return members_needed_.empty() || mark <= logged_.mark;
+}
+
+bool Stream::is_answering(Clock::time_point now) const {
+  return now < lease_until_ && now < replica_moved_ + kSiteLease;
 }
 
 bool Stream::is_active() const {
-  return !lost_ && !speculative_ && (!waits_for_replica() || Clock::now() < lease_until_);
+  return !lost_ && !speculative_ && (!waits_for_replica() || clock_() < lease_until_);
 }
 
 bool Stream::may_release(const Reply& reply) const {
@@ -86,7 +117,8 @@ void Stream::advance(std::unique_lock<std::mutex>& lock) {
     tail_ = needed;
     for_logger.raise();
   }
-  std::vector<Done> completions;
+  admit(clock_());
+  std::vector<WriteDone> completions;
   for (; !completions_.empty() && (lost_ || may_complete(completions_.front().first));
        completions_.pop_front()) {
     completions.push_back(std::move(completions_.front().second));
@@ -97,10 +129,10 @@ void Stream::advance(std::unique_lock<std::mutex>& lock) {
     releases.push_back(std::move(replies_.front().release));
     ++replies_released_;
   }
-  const int result = lost_ ? -kFenced : 0;
+  const int result = lost_ ? -ESHUTDOWN : 0;
   lock.unlock();
   for (const auto& release : releases) release();
-  for (const Done& done : completions) done(result);
+  for (const WriteDone& done : completions) done(result);
 }
 
 Stream::Progress Stream::progress() {
@@ -114,6 +146,7 @@ Stream::Progress Stream::progress() {
           .accepted = accepted_,
           .batched = head_.mark,
           .applied_mark = applied_.mark,
+          .shipped_mark = shipped_.mark,
           .head = head_.position,
           .logged = logged_.position,
           .applied = applied_.position,
@@ -126,9 +159,16 @@ Replication Stream::replication(Clock::time_point now) {
   const std::lock_guard lock(mutex_);
   if (!is_remote(mode_)) return {};
   Replication report{"unprotected"};
-  if (protection_ == Protection::kProtected) {
-    const bool moving = now < replica_moved_ + kSiteLease && now < lease_until_;
-    report.state = !waits_for_replica() ? "trailing" : moving ? "protected" : "waiting";
+  const bool may_be_promotable =
+      replica_ == ReplicaIs::kPromotable || replica_ == ReplicaIs::kUnknown;
+  if (waits_for_replica() && (!is_answering(now) || replica_ == ReplicaIs::kUnknown)) {
+    report.state = "waiting";
+  } else if (protection_ == Protection::kProtected && may_be_promotable) {
+    report.state = waits_for_replica() ? "protected" : "trailing";
+  } else if (following_ && replica_ == ReplicaIs::kCopying && now < replica_heard_ + kSilence) {
+    report.state = "copying";
+  } else if (replica_ == ReplicaIs::kAwaitingGroup) {
+    report.problem = "another member of the group has no whole replica yet";
   }
   if (!speculative_ && now > replica_heard_ + 1s) report.silent_ms = (now - replica_heard_) / 1ms;
   report.lag_bytes = logged_.position - shipped_.position;
@@ -149,14 +189,9 @@ void Stream::lose() {
   advance(lock);
 }
 
-void Stream::accept(Write write, Done done) {
+void Stream::accept(Write write, WriteDone done) {
   std::unique_lock lock(mutex_);
-  if (!lost_) {
-    take(write);
-    unbatched_.push_back(std::move(write));
-  }
-  completions_.emplace_back(accepted_, std::move(done));
-  if (!speculative_ || !may_complete(accepted_)) for_logger.raise();
+  waiting_.add(std::move(write), std::move(done));
   advance(lock);
 }
 
@@ -214,15 +249,15 @@ void Stream::cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency
   batch->encode();
   lock.lock();
   head_ = {batch->end(), mark};
-  kept_.push_back({std::move(batch), mark, Clock::now()});
+  kept_.push_back({std::move(batch), mark, clock_()});
 }
 
 BatchList Stream::batches(Position from, Position to, std::uint64_t most) {
   const std::lock_guard lock(mutex_);
   if (from < tail_.position) fail(ERANGE, "it fell further behind than the log is long");
   BatchList list;
-  for (auto next = first_from(from);
-       next != kept_.end() && next->batch->end() <= std::min(to, from + most); ++next) {
+  for (auto next = first_from(from); next != kept_.end() && next->batch->end() <= to; ++next) {
+    if (!list.empty() && next->batch->end() > from + most) break;
     list.push_back(next->batch);
   }
   return list;
@@ -231,7 +266,8 @@ BatchList Stream::batches(Position from, Position to, std::uint64_t most) {
 void Stream::on_logged(Position position) {
   std::unique_lock lock(mutex_);
   if (position <= logged_.position) return;
-  logged_ = point_at(position);
+  const Point before = std::exchange(logged_, point_at(position));
+  logged_pace_.add(logged_.mark - before.mark, clock_());
   if (following_) for_shipper.raise();
   if (position - applied_.position >= kApplyEagerlyBytes) for_applier.raise();
   advance(lock);
@@ -257,31 +293,52 @@ bool Stream::follow(Position replica_head) {
 }
 
 Position Stream::restart_replica() {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
+  const Position start = logged_.position;
+  protection_ = Protection::kAlone;
+  replica_ = ReplicaIs::kBehind;
   shipped_ = logged_;
   following_ = true;
-  replica_moved_ = Clock::now();
-  return logged_.position;
+  catch_up_bytes_.reset();
+  replica_moved_ = clock_();
+  for_logger.raise();
+  advance(lock);
+  return start;
 }
 
 void Stream::on_shipped(Position position, Clock::time_point asked) {
   std::unique_lock lock(mutex_);
-  replica_heard_ = Clock::now();
+  replica_heard_ = clock_();
   lease_until_ = std::max(lease_until_, asked + kSiteLease);
-  if (position > shipped_.position || position == logged_.position) replica_moved_ = Clock::now();
-  if (following_ && position > shipped_.position) shipped_ = point_at(position);
+  if (position > shipped_.position || position == logged_.position) replica_moved_ = clock_();
+  if (following_ && position > shipped_.position) {
+    const Point before = std::exchange(shipped_, point_at(position));
+    const std::uint64_t bytes = shipped_.mark - before.mark;
+    shipped_pace_.add(bytes, clock_());
+    if (catch_up_bytes_) *catch_up_bytes_ -= std::min(*catch_up_bytes_, bytes / 2);
+  }
   advance(lock);
 }
 
-bool Stream::is_answering(Clock::time_point now) {
+void Stream::set_replica(ReplicaIs known) {
   const std::lock_guard lock(mutex_);
-  return now < lease_until_ && now < replica_moved_ + 500ms;
+  replica_ = known;
 }
 
-void Stream::set_protection(Protection protection) {
+void Stream::seek_protection() {
   std::unique_lock lock(mutex_);
-  if (protection == Protection::kProtected && !following_) return;
-  protection_ = protection;
+  const auto now = clock_();
+  if (protection_ == Protection::kProtected || !following_ || !is_answering(now)) return;
+  const std::uint64_t lag = accepted_ - shipped_.mark;
+  if (mode_ != CommitMode::kRemoteAsync &&
+      lag > 2 * shipped_pace_.window(now, kLeastWindowBytes, kWindowBytes)) {
+    catch_up_bytes_ = std::min(catch_up_bytes_.value_or(lag), lag);
+    return;
+  }
+  // Less than any patience, so that review() does not undo this at once.
+  if (now > replica_moved_ + 500ms) return;
+  protection_ = Protection::kProtected;
+  catch_up_bytes_.reset();
   for_logger.raise();
   advance(lock);
 }
@@ -294,41 +351,43 @@ void Stream::review(Clock::time_point now, std::optional<std::chrono::millisecon
     protection_ = Protection::kExposed;
     for_logger.raise();
   }
-  // Well before the ring is full, so that the application never notices.
-  const bool filling = head_.position - shipped_.position > kLogBytes / 4 * 3;
-  if (protection_ != Protection::kProtected && filling && now > replica_moved_ + kSilence) {
+  // A new writer keeps the log in case a copy can go on from it, but does not wait for that.
+  const bool is_hoped_for = protection_ == Protection::kAlone && replica_ == ReplicaIs::kUnknown;
+  if (protection_ != Protection::kProtected &&
+      head_.position - shipped_.position > most_lag_bytes_ &&
+      (is_hoped_for || now > replica_moved_ + kSilence)) {
     following_ = false;
   }
   advance(lock);
 }
 
-void Stream::begin_copy(std::uint64_t offset, std::uint64_t end) {
+std::uint64_t Stream::begin_copy(std::uint64_t offset, std::uint64_t end) {
   const std::lock_guard lock(mutex_);
-  copying_ = Write{offset, end - offset};
-  not_to_copy_ = {};
+  Copy& copy = copies_[++last_ticket_] = {offset, end};
   for (const Write& write : unapplied_.within(offset, end)) {
-    not_to_copy_.add({write.offset, write.length});
+    copy.overwritten.add({write.offset, write.length});
+  }
+  return last_ticket_;
+}
+
+void Stream::end_copy(std::uint64_t ticket, const std::vector<Write>& content) {
+  const std::lock_guard lock(mutex_);
+  const WriteSet overwritten = std::move(copies_.at(ticket).overwritten);
+  copies_.erase(ticket);
+  for (const Write& write : content) {
+    std::uint64_t from = write.offset;
+    for (const Write& newer : overwritten.within(write.offset, write.end())) {
+      if (from < newer.offset) take_copy(write.part(from, newer.offset));
+      from = newer.end();
+    }
+    if (from < write.end()) take_copy(write.part(from, write.end()));
   }
 }
 
-void Stream::end_copy(const std::vector<Write>& content) {
+Mark Stream::add_marker() {
   const std::lock_guard lock(mutex_);
-  auto add = [&](Write write) {
-    write.is_copy = true;
-    take(write);
-    unbatched_.push_back(std::move(write));
-  };
-  for (const Write& write : content) {
-    std::uint64_t from = write.offset;
-    for (const Write& newer : not_to_copy_.within(write.offset, write.end())) {
-      if (from < newer.offset) add(write.part(from, newer.offset));
-      from = newer.end();
-    }
-    if (from < write.end()) add(write.part(from, write.end()));
-  }
-  if (content.empty()) add({});
-  copying_.reset();
-  for_logger.raise();
+  take_copy({});
+  return accepted_;
 }
 
 std::optional<std::uint64_t> Stream::unstamped_replies() {
@@ -361,4 +420,4 @@ void Stream::on_member_shipped(std::size_t member, Position position) {
   advance(lock);
 }
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

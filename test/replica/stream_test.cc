@@ -1,9 +1,9 @@
 // When each mode completes a write and releases a reply.
-#include "commit/stream.h"
+#include "replica/stream.h"
 
 #include <gtest/gtest.h>
 
-namespace specreds::commit {
+namespace specreds::replica {
 namespace {
 
 constexpr std::uint64_t kImageBytes = 1U << 30;
@@ -12,7 +12,11 @@ class StreamRules : public testing::Test {
  protected:
   void open(CommitMode mode, std::size_t members = 0, bool speculative = false) {
     const auto protection = is_remote(mode) ? Protection::kProtected : Protection::kAlone;
-    stream.emplace(Stream::Setup{mode, members, speculative, protection});
+    stream.emplace(Stream::Setup{.mode = mode,
+                                 .other_members = members,
+                                 .speculative = speculative,
+                                 .protection = protection,
+                                 .clock = [this] { return time; }});
   }
   void write(std::uint64_t offset = 0, unsigned length = 4096) {
     Write one{offset, length};
@@ -29,12 +33,9 @@ class StreamRules : public testing::Test {
     stream->on_logged(stream->progress().head);
     return stream->progress().head;
   }
-  void ship(Clock::duration ago = {}) {
-    stream->on_shipped(stream->progress().logged, Clock::now() - ago);
-  }
-  /// A lease that no slow test outlasts.
-  void ship_with_lease() { ship(-1h); }
+  void ship(Clock::duration ago = {}) { stream->on_shipped(stream->progress().logged, time - ago); }
 
+  Clock::time_point time = Clock::time_point() + 1000h;
   std::optional<Stream> stream;
   int completed = 0;
   int failed = 0;
@@ -56,7 +57,7 @@ TEST_F(StreamRules, EachModeWaitsForItsOwnStep) {
     reply();
     for (int step = 0; step < 3; ++step) {
       if (step == 1) log();
-      if (step == 2) ship_with_lease();
+      if (step == 2) ship();
       EXPECT_EQ(completed, step >= completes_after) << name_of(mode) << " at step " << step;
       EXPECT_EQ(released, step >= releases_after) << name_of(mode) << " at step " << step;
     }
@@ -89,17 +90,79 @@ TEST_F(StreamRules, EvenAReadNeedsTheOtherSitesLease) {
   reply();
   ship(kSiteLease);
   EXPECT_EQ(released, 0);
-  ship_with_lease();
+  ship();
   EXPECT_EQ(released, 1);
 }
 
-TEST_F(StreamRules, WritesRunOnlyAWindowAhead) {
+TEST_F(StreamRules, WritesRunAheadByWhatTheLinkCarriesInHalfASecond) {
   open(CommitMode::kRemotePipelined);
-  for (int i = 0; i < 20; ++i) write(0, kMaxWriteBytes);
-  log();
-  EXPECT_EQ(completed, 15);
+  auto ahead = [&] { return stream->progress().accepted - stream->progress().shipped_mark; };
+  auto round_trips = [&](int count, Clock::duration each) {
+    for (int i = 0; i < count; ++i) {
+      const Position head = log();
+      time += each;
+      ship();
+      stream->on_applied(head);
+    }
+  };
+  for (std::uint64_t i = 0; i < 150; ++i) write(i * kMaxWriteBytes, kMaxWriteBytes);
+  EXPECT_LT(ahead(), 2 * kLeastWindowBytes);
+  round_trips(8, 10ms);
+  EXPECT_GE(ahead(), kWindowBytes);
+  EXPECT_LE(ahead(), kWindowBytes + 2 * kMaxWriteBytes);
+
+  // The link narrows to one batch a second.
+  for (int second = 0; second < 20; ++second) {
+    const Position head = log();
+    const auto batch = stream->batches(stream->progress().shipped, head, 1).at(0);
+    stream->on_shipped(batch->end(), time += 1s);
+  }
+  EXPECT_LT(ahead(), 3 * kMaxWriteBytes);
+}
+
+TEST_F(StreamRules, ASmallWriteOvertakesABulkLoadUnlessTheyOverlap) {
+  open(CommitMode::kRemoteSync);
+  for (std::uint64_t i = 0; i < 50; ++i) write(i * kMaxWriteBytes, kMaxWriteBytes);
+  auto small_write = [&](std::uint64_t offset, int& completed_before) {
+    Write one{offset, 1};
+    one.data.append('s');
+    stream->accept(std::move(one), [&](int) { completed_before = completed; });
+  };
+  int before_apart = -1;
+  int before_overlapping = -1;
+  small_write(kImageBytes - 1, before_apart);
+  small_write(40 * kMaxWriteBytes, before_overlapping);
+  while (completed < 50) {
+    log();
+    time += 1s;
+    ship();
+  }
+  EXPECT_GE(before_apart, 0);
+  EXPECT_LE(before_apart, 2);
+  EXPECT_GE(before_overlapping, 40);
+}
+
+TEST_F(StreamRules, APacketToAMemberNeedsOnlyTheLease) {
+  open(CommitMode::kRemotePipelined, 1);
+  write();
+  stream->when_active([this] { ++released; });
+  EXPECT_EQ(released, 0);
   ship();
-  EXPECT_EQ(completed, 20);
+  EXPECT_EQ(released, 1);
+  time += kSiteLease;
+  stream->when_active([this] { ++released; });
+  EXPECT_EQ(released, 1);
+}
+
+TEST_F(StreamRules, ItIsProtectedOnlyOnceTheReplicaCanBePromoted) {
+  open(CommitMode::kRemotePipelined, 1);
+  ship();
+  for (const auto known : {ReplicaIs::kUnknown, ReplicaIs::kCopying, ReplicaIs::kAwaitingGroup}) {
+    stream->set_replica(known);
+    EXPECT_NE(stream->replication(time).state, "protected");
+  }
+  stream->set_replica(ReplicaIs::kPromotable);
+  EXPECT_EQ(stream->replication(time).state, "protected");
 }
 
 TEST_F(StreamRules, ALostStreamReleasesNothing) {
@@ -108,7 +171,7 @@ TEST_F(StreamRules, ALostStreamReleasesNothing) {
   reply();
   log();
   stream->lose();
-  ship_with_lease();
+  ship();
   reply();
   write();
   EXPECT_EQ(std::tuple(completed, failed, released), std::tuple(0, 2, 0));
@@ -119,19 +182,19 @@ TEST_F(StreamRules, ItCarriesOnOnlyIfToldTo) {
   write();
   reply();
   log();
-  stream->review(Clock::now() + 24h, std::nullopt);
-  stream->review(Clock::now(), 1h);
+  stream->review(time + 24h, std::nullopt);
+  stream->review(time, 1h);
   EXPECT_EQ(released, 0);
-  EXPECT_EQ(stream->replication(Clock::now()).state, "waiting");
-  stream->review(Clock::now() + 2h, 1h);
+  EXPECT_EQ(stream->replication(time).state, "waiting");
+  stream->review(time + 2h, 1h);
   EXPECT_EQ(released, 1);
-  EXPECT_EQ(stream->replication(Clock::now()).state, "unprotected");
+  EXPECT_EQ(stream->replication(time).state, "unprotected");
 }
 
 TEST_F(StreamRules, RemoteAsyncHasLittlePatienceWhateverItIsTold) {
   open(CommitMode::kRemoteAsync);
-  stream->review(Clock::now() + 1min, 1h);
-  EXPECT_EQ(stream->replication(Clock::now()).state, "unprotected");
+  stream->review(time + 1min, 1h);
+  EXPECT_EQ(stream->replication(time).state, "unprotected");
 }
 
 TEST_F(StreamRules, TheBacklogIsKeptForTheReplicaUntilTheLogFills) {
@@ -140,7 +203,7 @@ TEST_F(StreamRules, TheBacklogIsKeptForTheReplicaUntilTheLogFills) {
     EXPECT_TRUE(stream->follow(0)) << i;
     write(0, kMaxWriteBytes);
     stream->on_applied(log());
-    if (i < 40 || i == 49) stream->review(Clock::now() + 1h, std::nullopt);
+    if (i < 40 || i == 49) stream->review(time + 1h, std::nullopt);
   }
   EXPECT_FALSE(stream->follow(0));
   EXPECT_EQ(stream->progress().tail, stream->progress().head);
@@ -154,7 +217,7 @@ TEST_F(StreamRules, AChildIsSilentAndKeepsWithinItsMemory) {
   write(0, kMaxWriteBytes);
   EXPECT_TRUE(stream->progress().overfull);
   EXPECT_EQ(std::pair(completed, released), std::pair(127, 0));
-  stream->promote(Clock::now());
+  stream->promote(time);
   log();
   EXPECT_FALSE(stream->progress().settled);
   ship();
@@ -170,7 +233,7 @@ TEST_F(StreamRules, AMembersReplyWaitsForTheOthersWrites) {
   reply();
   const auto first = stream->unstamped_replies().value();
   reply();
-  ship_with_lease();
+  ship();
   stream->stamp(first, {4096, 8192});
   stream->on_member_shipped(0, 8192);
   stream->on_member_shipped(1, 4096);
@@ -184,11 +247,11 @@ TEST_F(StreamRules, AMembersReplyWaitsForTheOthersWrites) {
 TEST_F(StreamRules, ACopyLeavesOutWhatWasWrittenAroundItsRead) {
   open(CommitMode::kRemoteAsync);
   write(100, 10);
-  stream->begin_copy(0, 1000);
+  const auto ticket = stream->begin_copy(0, 1000);
   write(500, 600);
   const Position start = log();
   stream->on_applied(start);
-  stream->end_copy({Write{0, 1000}});
+  stream->end_copy(ticket, {Write{0, 1000}});
   const auto batch = stream->batches(start, log(), kLogBytes).at(0);
   std::vector<std::pair<std::uint64_t, std::uint64_t>> copied;
   for (const Write& one : batch->writes) copied.emplace_back(one.offset, one.end());
@@ -197,4 +260,4 @@ TEST_F(StreamRules, ACopyLeavesOutWhatWasWrittenAroundItsRead) {
 }
 
 }  // namespace
-}  // namespace specreds::commit
+}  // namespace specreds::replica

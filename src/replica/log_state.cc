@@ -1,4 +1,4 @@
-#include "commit/log_state.h"
+#include "replica/log_state.h"
 
 #include <algorithm>
 #include <array>
@@ -6,7 +6,7 @@
 #include "base/error.h"
 #include "base/json.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 namespace {
 
 constexpr int kStateVersion = 1;
@@ -16,15 +16,20 @@ constexpr std::array kProtectionNames{"alone", "protected", "exposed"};
 }  // namespace
 
 std::string LogState::encode() const {
-  return to_text({{"version", kStateVersion},
-                  {"pair", pair},
-                  {"term", term},
-                  {"role", kRoleNames.at(static_cast<std::size_t>(role))},
-                  {"epoch", epoch},
-                  {"stream", stream},
-                  {"protection", kProtectionNames.at(static_cast<std::size_t>(protection))},
-                  {"whole_from", whole_from ? Json(*whole_from) : Json()},
-                  {"copy", copy}});
+  Json json({{"version", kStateVersion},
+             {"pair", pair},
+             {"term", term},
+             {"role", kRoleNames.at(static_cast<std::size_t>(role))},
+             {"epoch", epoch},
+             {"stream", stream},
+             {"protection", kProtectionNames.at(static_cast<std::size_t>(protection))},
+             {"whole_from", whole_from ? Json(*whole_from) : Json()},
+             {"copy", copy}});
+  if (claim != 0) json["claim"] = claim;
+  if (forced) json["forced"] = true;
+  if (leaving) json["leaving"] = true;
+  if (snapshot) json["snapshot"] = *snapshot;
+  return to_text(json);
 }
 
 LogState LogState::decode(const std::string& text, const std::string& image) {
@@ -44,10 +49,14 @@ LogState LogState::decode(const std::string& text, const std::string& image) {
                    static_cast<Protection>(index_of("protection", kProtectionNames))};
     if (!json.at("whole_from").is_null()) state.whole_from = json["whole_from"].get<Position>();
     state.copy = json.at("copy");
+    state.claim = json.value("claim", std::uint64_t{0});
+    state.forced = json.value("forced", false);
+    state.leaving = json.value("leaving", false);
+    if (json.contains("snapshot")) state.snapshot = json["snapshot"].get<std::uint64_t>();
     return state;
   } catch (const Json::exception&) {
     fail(EBADMSG, "{} is damaged", what);
   }
 }
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

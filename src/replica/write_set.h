@@ -3,9 +3,9 @@
 
 #include <map>
 
-#include "commit/batch.h"
+#include "replica/batch.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 
 class WriteSet {
  public:
@@ -21,4 +21,4 @@ class WriteSet {
   std::map<std::uint64_t, Write> by_end_;  // Disjoint.
 };
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

@@ -3,24 +3,23 @@
 #include <deque>
 #include <random>
 
-#include "site/cut.h"
-#include "site/standing.h"
+#include "replica/cut.h"
+#include "replica/promotion.h"
+#include "replica/standing.h"
+#include "replica/tending.h"
 
-namespace specreds::site {
+namespace specreds::replica {
 namespace {
-
-using commit::Protection;
-using commit::SiteRole;
 
 /// Members take turns at random: each reads the others' heads, and some time later appends. The
 /// other site gets any prefix of each log.
 TEST(Cut, IsClosedAndHasEveryMomentThatWasShippedWhole) {
-  using Heads = std::map<std::string, commit::Position>;
+  using Heads = std::map<std::string, Position>;
   const std::vector<std::string> names{"a", "b", "c"};
   for (unsigned seed = 0; seed < 300; ++seed) {
     std::mt19937 random(seed);
-    std::map<std::string, Backlog> logs;
-    std::map<std::string, std::deque<commit::Batch>> stamped;
+    std::map<std::string, BatchList> logs;
+    std::map<std::string, std::deque<Batch>> stamped;
     std::vector<Heads> moments{{{"a", 0}, {"b", 0}, {"c", 0}}};
     for (int step = 0; step < 60; ++step) {
       const std::string& name = names[random() % 3];
@@ -30,25 +29,30 @@ TEST(Cut, IsClosedAndHasEveryMomentThatWasShippedWhole) {
         for (const auto& [other, head] : heads) batch.after.push_back({other, head});
         continue;
       }
-      auto& batch = logs[name].batches.emplace_back(stamped[name].front());
+      Batch batch = stamped[name].front();
       stamped[name].pop_front();
       batch.start = heads[name];
       batch.encode();
+      logs[name].push_back(std::make_shared<Batch>(batch));
       heads[name] = batch.end();
       moments.push_back(heads);
     }
     Heads shipped;
+    Group group;
     for (const std::string& name : names) {
-      auto& batches = logs[name].batches;
+      auto& batches = logs[name];
       batches.resize(random() % (batches.size() + 1));
-      shipped[name] = batches.empty() ? 0 : batches.back().end();
+      shipped[name] = batches.empty() ? 0 : batches.back()->end();
+      const LogState state{.pair = 1, .role = SiteRole::kStandby};
+      group.push_back({name, {"stored", state, true, 0, shipped[name]}, batches});
     }
 
-    const Heads cut = consistent_cut(logs);
+    Heads cut;
+    for (const Position position : consistent_cut(group)) cut.emplace(names[cut.size()], position);
     for (const auto& [name, log] : logs) {
-      for (const auto& batch : log.batches) {
-        if (batch.end() > cut.at(name)) break;
-        for (const auto& needed : batch.after) ASSERT_GE(cut.at(needed.image), needed.position);
+      for (const auto& batch : log) {
+        if (batch->end() > cut.at(name)) break;
+        for (const auto& needed : batch->after) ASSERT_GE(cut.at(needed.image), needed.position);
       }
     }
     for (const Heads& moment : moments) {
@@ -61,10 +65,31 @@ TEST(Cut, IsClosedAndHasEveryMomentThatWasShippedWhole) {
   }
 }
 
+Member member_in(SiteRole role, std::uint64_t term) {
+  return {.header = {.text = "record", .state = {.pair = 1, .term = term, .role = role}}};
+}
+
+TEST(Force, TakesAGroupThatWasPartlyDeposedButNotOneThatIsActive) {
+  auto first_step = [](const Group& group) { return Promotion(true, 1).next(group).kind; };
+  const Member active = member_in(SiteRole::kActive, 1);
+  EXPECT_EQ(first_step({member_in(SiteRole::kDeposed, 1), active}), Step::Kind::kSetState);
+  EXPECT_EQ(first_step({active, active}), Step::Kind::kRefuse);
+  EXPECT_EQ(first_step({member_in(SiteRole::kActive, 2), member_in(SiteRole::kDeposed, 1)}),
+            Step::Kind::kRefuse);
+}
+
+TEST(Force, BeginsANewStreamWhenItGoesBackToTheSnapshot) {
+  Member member = member_in(SiteRole::kPromoting, 2);
+  member.header.state.forced = true;
+  const Step step = Tending(1).next({member}, {});
+  EXPECT_EQ(step.kind, Step::Kind::kRollBack);
+  EXPECT_NE(step.state.stream, member.header.state.stream);
+}
+
 TEST(Standing, ASiteRoutesOnlyWhileTheOtherCannotBeServing) {
   const auto now = Clock::now();
   auto header = [](std::uint64_t term, SiteRole role, Protection protection = Protection::kAlone) {
-    return commit::LogHeader{"stored", {7, term, role, 1, 1, protection}};
+    return LogHeader{"stored", {7, term, role, 1, 1, protection}};
   };
   auto decide = [&](const Facts& facts) {
     const Standing standing = standing_of(facts, now);
@@ -83,7 +108,9 @@ TEST(Standing, ASiteRoutesOnlyWhileTheOtherCannotBeServing) {
   EXPECT_EQ(decide({true, true, active, silent}), std::pair(Duty::kActive, Routing::kOnce));
   EXPECT_EQ(decide({true, true, active, promoted}), stands_by);
   EXPECT_EQ(decide({true, true, header(1, SiteRole::kDeposed), {}}), stands_by);
-  EXPECT_EQ(decide({false, false, header(2, SiteRole::kActive), {}}), serves);
+  // With no replica, its own record is the lease.
+  EXPECT_EQ(decide({false, false, header(2, SiteRole::kActive), silent, now}), serves);
+  EXPECT_NE(decide({false, false, header(2, SiteRole::kActive), silent, now - 1min}), serves);
   // With no record of its own.
   EXPECT_EQ(decide({true, false, {}, {true, now}}), serves);
   EXPECT_EQ(decide({true, false, {}, {true}}).first, Duty::kUnsure);
@@ -92,4 +119,4 @@ TEST(Standing, ASiteRoutesOnlyWhileTheOtherCannotBeServing) {
 }
 
 }  // namespace
-}  // namespace specreds::site
+}  // namespace specreds::replica

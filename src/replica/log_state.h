@@ -11,9 +11,9 @@
 #include <optional>
 #include <string>
 
-#include "commit/batch.h"
+#include "replica/batch.h"
 
-namespace specreds::commit {
+namespace specreds::replica {
 
 enum class SiteRole { kActive, kStandby, kPromoting, kDeposed };
 
@@ -33,13 +33,31 @@ struct LogState {
   Protection protection = Protection::kAlone;
   /// For a replica: it is a whole disk at this position and any later one.
   std::optional<Position> whole_from;
-  /// For a replica: random for each copy, so that a late request cannot take one for another.
+  /// Random. It changes whenever a record could otherwise come back, so that a late request
+  /// cannot take one for another. That includes each new copy.
   std::uint64_t copy = 0;
+  /// Not 0 while a group's promotion has reserved this log; see promotion.h.
+  std::uint64_t claim = 0;
+  /// For a promotion: the operator accepts whatever this site has.
+  bool forced = false;
+  /// For a replica: it gets no more batches, and applies those that it has whatever they depend on.
+  bool leaving = false;
+  /// For a replica: the id of the snapshot with its last whole state, or 0 if there is none.
+  /// Release 0.1.0 did not record it, and then the snapshot's name has to do.
+  std::optional<std::uint64_t> snapshot;
 
   [[nodiscard]] std::string encode() const;
   /// Throws EBADMSG or EPROTONOSUPPORT.
   static LogState decode(const std::string& text, const std::string& image);
   bool operator==(const LogState&) const = default;
+};
+
+/// What the service's configuration says, which the monitor keeps up to date beside the record.
+struct LogSettings {
+  std::optional<std::chrono::milliseconds> patience;  ///< unprotected_after
+  std::uint64_t copy_bytes_per_second = 0;            ///< 0 is no limit.
+
+  bool operator==(const LogSettings&) const = default;
 };
 
 struct LogHeader {
@@ -49,11 +67,16 @@ struct LogHeader {
   /// The batches in [tail, head) are kept. The image has all before them.
   Position tail = 0;
   Position head = 0;
-  /// The service's unprotected_after, which the monitor keeps up to date.
-  std::optional<std::chrono::milliseconds> patience;
+  LogSettings settings;
+  /// For a replica: the log and the image together have all of this many objects of its copy.
+  std::uint64_t copied_objects = 0;
 
   [[nodiscard]] bool exists() const { return !text.empty(); }
   [[nodiscard]] bool is_paired() const { return state.pair != 0; }
+  [[nodiscard]] bool is(SiteRole role) const { return is_paired() && state.role == role; }
+  [[nodiscard]] bool is_replica() const {
+    return is(SiteRole::kStandby) || is(SiteRole::kPromoting);
+  }
 };
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica

@@ -1,11 +1,11 @@
-// Whether a site may run a service, and lead clients to it. There is no I/O here.
+// Whether a site may run a service, and lead clients to it.
 #pragma once
 
 #include "base/wait.h"
-#include "commit/log_state.h"
 #include "failover/types.h"
+#include "replica/log_state.h"
 
-namespace specreds::site {
+namespace specreds::replica {
 
 using failover::Duty;
 
@@ -28,17 +28,29 @@ struct Standing {
 struct OtherSite {
   bool asked = false;                         ///< It has answered or failed to, at least once.
   std::optional<Clock::time_point> answered;  ///< When the last question that it answered was put.
-  commit::LogHeader header;
+  LogHeader header;
 };
 
 struct Facts {
   bool is_first_site = true;
   bool may_carry_on = false;  ///< Without the other site.
-  commit::LogHeader own;      ///< Read after the other site's.
+  LogHeader own;              ///< Read after the other site's.
   OtherSite other;
+  Clock::time_point own_asked;
 };
 
 bool is_superseded(const Facts& facts);
 Standing standing_of(const Facts& facts, Clock::time_point now);
 
-}  // namespace specreds::site
+/// A group has the least freedom of any member, and a promoted site lets the other's lease run out.
+class GroupStanding {
+ public:
+  /// `members` is empty until their logs have been read.
+  Standing review(const std::vector<Facts>& members, Clock::time_point now);
+
+ private:
+  std::optional<Clock::time_point> active_since_;
+  std::uint64_t term_ = 0;
+};
+
+}  // namespace specreds::replica

@@ -2,12 +2,13 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <vector>
 
 #include <rados/buffer.h>
 
-namespace specreds::commit {
+namespace specreds::replica {
 
 /// A byte offset in the endless sequence of a disk's batches. It is the same at both sites.
 using Position = std::uint64_t;
@@ -51,7 +52,12 @@ struct Batch {
   void encode();
 };
 
+using BatchList = std::vector<std::shared_ptr<const Batch>>;
+
+/// The bytes of neighbouring batches.
+ceph::bufferlist bytes_of(const BatchList& batches);
+
 /// `bytes` are whole batches, of which the first is at `start`. Throws EBADMSG or EPROTONOSUPPORT.
 std::vector<Batch> decode_batches(Position start, const ceph::bufferlist& bytes);
 
-}  // namespace specreds::commit
+}  // namespace specreds::replica
