@@ -37,6 +37,12 @@ add_executable(simulate simulation/main.cc simulation/schedule.cc simulation/wor
 target_link_libraries(simulate PRIVATE specreds_failover specreds_format fmt::fmt)
 target_compile_options(simulate PRIVATE -O2)
 
+find_library(BOOST_CONTEXT_LIBRARY boost_context REQUIRED)
+file(GLOB site_simulation CONFIGURE_DEPENDS site_simulation/*.cc)
+add_executable(simulate_sites ${site_simulation})
+target_link_libraries(simulate_sites PRIVATE specreds_replica ${BOOST_CONTEXT_LIBRARY})
+target_compile_options(simulate_sites PRIVATE -O2)
+
 # Other scripts build and run these. They are here to be compiled with warnings, and linted.
 add_library(built_elsewhere OBJECT install/consumer.c install/consumer.cc fuzz/class_fuzzer.cc
                                    fuzz/parser_fuzzer.cc)
@@ -69,6 +75,7 @@ add_suite(config BESIDE ${pytest} cli)
 # It mostly waits, and HAProxy has to answer in time, so it takes the usual priority again.
 add_suite(routes BESIDE chrt --other 0 ${pytest} routes)
 add_suite(simulation BESIDE $<TARGET_FILE:simulate> 50000)
+add_suite(site-simulation BESIDE $<TARGET_FILE:simulate_sites> 10000)
 add_suite(model BESIDE model/check.sh)
 add_suite(fuzz BESIDE fuzz/run class 10)
 add_suite(address-sanitizer BESIDE ./sanitize address)
