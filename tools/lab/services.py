@@ -23,6 +23,12 @@ def reload_monitors() -> None:
                 os.kill(pid, signal.SIGHUP)
 
 
+def route_inside() -> None:
+    """So that the second site's members do not reach it across the link."""
+    for host in sites.SITES["second"].hosts:
+        run("ip", "route", "replace", INSIDE, "via", "10.77.1.1", on=host)
+
+
 class Services:
     """Add them, then start them. Leaving the context removes them again."""
 
@@ -40,8 +46,9 @@ class Services:
         commit: str,
         next_tier: Optional[str] = None,
         changes: Optional[dict[str, str]] = None,
+        size: Optional[str] = "1G",
     ) -> None:
-        """`changes` replace more of the example's text."""
+        """`changes` replace more of the example's text. With no size, the image must exist."""
         port = self.ports[name] = next(_ports)
         text = (PROJECT / f"examples/{example}.toml").read_text()
         container = f"host_port = {port}"
@@ -60,7 +67,8 @@ class Services:
         sockets = [f"{ADDRESS['control']}:{socket}" for socket in self._sockets.values()]
         self._text += f'\n{text}\n[service.route]\nkind = "haproxy"\nbackend = "{name}"\n'
         self._text += f"sockets = {sockets}\n"
-        run("rbd", "create", "--size=1G", name)
+        if size:
+            run("rbd", "create", f"--size={size}", name)
 
     def add_chain(self, prefix: str, commit: str, tiers: int = 3) -> list[str]:
         """SQLite services, each of which passes a value on to the next."""
@@ -74,8 +82,7 @@ class Services:
     def start(self, settle: bool = True) -> None:
         run("ip", "address", "replace", f"{INSIDE}/24", "dev", "switch")
         if sites.exist():
-            for host in sites.SITES["second"].hosts:
-                run("ip", "route", "replace", INSIDE, "via", "10.77.1.1", on=host)
+            route_inside()
         for address, socket in self._sockets.items():
             path = STATE / "control" / f"haproxy{socket}.cfg"
             source = f" source {INSIDE}\n" if address == INSIDE else ""
