@@ -25,7 +25,7 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   Docker engine(SocketAddress::parse(arguments.docker_socket), {});
   const Cluster cluster(ceph, Cluster::kControlTimeout);
   const Descriptor claim = claim_host();
-  const HostSurvey host(ceph);
+  const HostSurvey host(ceph, volumes.other_site());
   const std::jthread tender([&](const std::stop_token& stop) { keep_tending(volumes, stop); });
   const std::jthread watchdog(
       [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });

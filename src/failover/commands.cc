@@ -80,7 +80,7 @@ std::string Failover::request_move(const Order& order) {
   std::string host = placement_.primary->host;
   if (order.command != Command::kRestart && !order.in_place) {
     if (order.host == host) return "the primary is already on " + host;
-    const auto choice = hosts_.pick(
+    const auto choice = pick_among(
         [&](const std::string& name) {
           return (order.host.empty() || name == order.host) && is_free(name, true);
         },
@@ -159,9 +159,9 @@ std::string Failover::abort_wait() {
 }
 
 bool Failover::is_examining_before_move() const {
-  return request_ && !request_->stopped && !request_->leave_data && placement_.proven &&
-         primary_failure().empty() && hosts_.is_up(placement_.primary->host) &&
-         primary_.examined.value_or(Time()) < request_->made;
+  if (request_ ? request_->stopped || request_->leave_data : !alone_since_) return false;
+  return placement_.proven && primary_failure().empty() && hosts_.is_up(placement_.primary->host) &&
+         primary_.examined.value_or(Time()) < (request_ ? request_->made : *alone_since_);
 }
 
 void Failover::vacate_disk() {

@@ -51,6 +51,7 @@ void Failover::decide() {
     failing_since_ = now_;
   }
   needs_host_ = false;
+  watch_other_site();
   if (request_ && !request_->leave_data && !placement_.data_outside.empty()) request_.reset();
   if (placement_.backup) steer_speculation();
   if (placement_.repair) tend_repair();
@@ -77,6 +78,7 @@ void Failover::stand_down() {
   last_exit_.reset();
   ceph_problem_.clear();
   avoid_until_.clear();
+  tried_until_.clear();
   last_start_failure_.clear();
   failed_parents_ = 0;
   quiet_until_ = {};
@@ -194,7 +196,7 @@ void Failover::tend_start() {
 void Failover::tend_primary() {
   const std::string host = placement_.primary->host;
   if (!placement_.data_outside.empty() && !request_) return;  // Another would serve without it.
-  if (is_examining_before_move()) return;
+  if (request_ && is_examining_before_move()) return;
   const bool stopping = request_ && request_->command != Command::kFailover;
   // If the disk was closed in good order, a parent can open it with no fence and no fold. If not,
   // a parent must wait for the old one's watch to expire, and is only the last resort.
@@ -219,7 +221,7 @@ void Failover::tend_primary() {
   if (request_) return begin_speculation("requested", true);
 
   const std::string failure = primary_failure();
-  if (failure.empty()) return;
+  if (failure.empty()) return leave_for_other_site();
   if (!is_lost()) {
     if (may_be_ceph(primary_) && suspicion_.finding() != Finding::kUnreachable) return;
     if (!reached(*failing_since_ + false_alarms_.delay(now_))) return;
@@ -256,9 +258,10 @@ std::optional<Hosts::Choice> Failover::host_for_parent() {
   return host;
 }
 
-void Failover::begin_speculation(const std::string& cause, bool is_final) {
+void Failover::begin_speculation(const std::string& cause, bool is_final,
+                                 std::optional<Hosts::Choice> host) {
   if (disk_->open_generation != 0) return;  // act_on_disk() is aborting it.
-  const auto host = pick_host(true);
+  if (!host) host = pick_host(true);
   needs_host_ = !host;
   if (!host) return;
   begin_episode("failover", cause);
@@ -299,6 +302,7 @@ void Failover::drop_primary(bool never_served) {
   primary_ = {};
   suspicion_ = {};
   failing_since_.reset();
+  alone_since_.reset();
   exposure_ = Exposure::kNone;
   strays_since_ = now_;
 }
@@ -342,7 +346,7 @@ bool Failover::is_free(const std::string& host, bool for_backup) const {
 
 std::optional<Hosts::Choice> Failover::pick_host(bool for_backup) const {
   auto pick = [&](const auto& wanted) {
-    return hosts_.pick(
+    return pick_among(
         [&](const std::string& host) { return wanted(host) && is_free(host, for_backup); },
         placement_.image);
   };
@@ -358,6 +362,17 @@ std::optional<Hosts::Choice> Failover::pick_host(bool for_backup) const {
     });
   }
   return choice;
+}
+
+std::optional<Hosts::Choice> Failover::pick_among(
+    const std::function<bool(const std::string&)>& acceptable,
+    const std::optional<ContainerImage>& image) const {
+  const auto choice = hosts_.pick(
+      [&](const std::string& host) {
+        return acceptable(host) && hosts_.reaches_other_site(host) != false;
+      },
+      image);
+  return choice ? choice : hosts_.pick(acceptable, image);
 }
 
 void Failover::begin_episode(const char* kind, const std::string& cause) {

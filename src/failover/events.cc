@@ -60,8 +60,9 @@ void Failover::on_reload(Time now, Policy policy) {
   exposure_changed_ = {};     // The route may be another, so it is checked at once.
 }
 
-void Failover::on_duty(Duty duty, std::uint64_t term) {
+void Failover::on_duty(Duty duty, std::uint64_t term, bool may_route) {
   duty_ = duty;
+  may_route_ = may_route;
   if (duty != Duty::kActive) return;
   if (const std::uint64_t first = (term - 1) * kSerialsInATerm; placement_.last_serial < first) {
     placement_.last_serial = first;
@@ -195,6 +196,7 @@ void Failover::on_collapsed(bool promoted) {
   last_start_failure_.clear();
   recorded_failure_.reset();
   preferred_host_.clear();
+  tried_until_.erase(placement_.primary->host);
   if (request_ && !request_->vacates()) request_.reset();
 }
 
@@ -212,7 +214,7 @@ void Failover::on_examined(const Result& result) {
   if (!result.ok) {
     lanes_[lane_of(Verb::kExamine, action.instance.serial)].not_before = now_ + kRetryExamination;
     // A move does not wait for a host that cannot say. What it leaves there is still kept.
-    if (request_) primary_.examined = action.issued;
+    if (request_ || alone_since_) primary_.examined = action.issued;
     return;
   }
   const Examination& found = result.examination;

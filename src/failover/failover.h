@@ -40,8 +40,9 @@ class Failover {
   /// Returns why not, or "" if accepted.
   std::string on_command(Time now, const Order& order);
   void on_reload(Time now, Policy policy);
-  /// `term` counts the changes of site. Serials grow across them.
-  void on_duty(Duty duty, std::uint64_t term);
+  /// `term` counts the changes of site. Serials grow across them. Without `may_route`, this site
+  /// could not lead clients to a new primary.
+  void on_duty(Duty duty, std::uint64_t term, bool may_route = true);
 
   /// Call it after any event or change in the hosts, and at next_wakeup().
   std::vector<Action> advance(Time now);
@@ -142,7 +143,9 @@ class Failover {
   void place_parent();
   /// Empty while earlier instances are being removed, or no host is free.
   std::optional<Hosts::Choice> host_for_parent();
-  void begin_speculation(const std::string& cause, bool is_final);
+  /// On the best host, unless one is given.
+  void begin_speculation(const std::string& cause, bool is_final,
+                         std::optional<Hosts::Choice> host = std::nullopt);
   void abort_speculation(const char* kind, const std::string& cause);
   void abort_as_dirty();
   void drop_primary(bool never_served = false);
@@ -161,6 +164,18 @@ class Failover {
   [[nodiscard]] bool is_deposed() const;
   [[nodiscard]] bool is_free(const std::string& host, bool for_backup) const;
   [[nodiscard]] std::optional<Hosts::Choice> pick_host(bool for_backup) const;
+  /// Like Hosts::pick, but one that has lost the other site is the last resort.
+  [[nodiscard]] std::optional<Hosts::Choice> pick_among(
+      const std::function<bool(const std::string&)>& acceptable,
+      const std::optional<ContainerImage>& image) const;
+
+  // other_site.cc
+  [[nodiscard]] bool has_lost_other_site() const;
+  /// With `untried`, none that such a move has lately left, or failed to reach.
+  [[nodiscard]] std::optional<Hosts::Choice> host_with_other_site(bool untried) const;
+  void watch_other_site();
+  void leave_for_other_site();
+  [[nodiscard]] std::string other_site_problem() const;
 
   // status.cc
   [[nodiscard]] std::string state() const;
@@ -184,6 +199,7 @@ class Failover {
   Policy policy_;
   const Hosts& hosts_;
   Duty duty_ = Duty::kActive;
+  bool may_route_ = true;
   Placement placement_;
   std::optional<Placement> saved_;     // Unknown while a Save is under way, and after one failed.
   std::uint64_t saved_as_proven_ = 0;  // The serial of the last primary that was.
@@ -222,6 +238,8 @@ class Failover {
   std::optional<Request> request_;
   std::string preferred_host_;
   std::map<std::string, Time> avoid_until_;
+  std::optional<Time> alone_since_;  // The primary lacks the other site, and a move would help.
+  std::map<std::string, Time> tried_until_;  // Hosts that no such move may go to.
   bool needs_host_ = false;
   Time quiet_until_;
   Time strays_since_;

@@ -227,6 +227,7 @@ Status Failover::status() const {
     if (!request_) problems.push_back(primary_failure());
     problems.push_back(last_start_failure_);
     problems.push_back(probe_problem(suspicion_, primary_.miss));
+    problems.push_back(other_site_problem());
     list_waits(problems);
     list_risks(problems);
   }

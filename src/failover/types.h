@@ -243,6 +243,8 @@ class Hosts {
   };
   virtual ~Hosts() = default;
   [[nodiscard]] virtual bool is_up(const std::string& host) const = 0;
+  /// Empty if the host does not say, or the service has no other site.
+  [[nodiscard]] virtual std::optional<bool> reaches_other_site(const std::string& host) const = 0;
   /// The best of the acceptable hosts that could run the service at once: from `image`, or else
   /// from the configured one.
   [[nodiscard]] virtual std::optional<Choice> pick(

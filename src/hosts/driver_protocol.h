@@ -12,7 +12,8 @@ namespace specreds {
 ///   (since its last request) and "replication"; and once it has been mounted, "space", which keeps
 ///   its last value after the unmount.
 /// - Status.host: "addresses", the host's own IPv4 ones; and "cannot_mount", "cannot_hold" and
-///   "cannot_gate", each of which says what the host lacks and how to add it, or is empty.
+///   "cannot_gate", each of which says what the host lacks and how to add it, or is empty. With a
+///   second site, "reaches_other_site", unless the driver has only just started.
 inline constexpr const char* kStatusVolume = "specreds.status";
 
 /// VOLUME.hold exists while that volume's container is held. Removing it releases the container.

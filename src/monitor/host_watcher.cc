@@ -10,6 +10,13 @@ constexpr auto kRecheckPresent = 30s;
 constexpr auto kRecheckMissing = 2s;
 constexpr auto kRetryPull = 60s;
 
+std::optional<bool> other_site_in(const std::optional<Survey>& survey) {
+  if (!survey) return std::nullopt;
+  const auto said = survey->host.find("reaches_other_site");
+  if (said == survey->host.end() || !said->is_boolean()) return std::nullopt;
+  return said->get<bool>();
+}
+
 }  // namespace
 
 HostWatcher::HostWatcher(HostConfig config, const TlsFiles& tls, Callbacks callbacks)
@@ -36,11 +43,13 @@ void HostWatcher::on_surveyed(Clock::time_point asked, const std::optional<Surve
   });
   const bool was_up = up_;
   failures_ = survey ? 0 : std::min(failures_ + 1, kFailuresUntilDown);
+  const auto reached = std::exchange(reaches_other_site_, other_site_in(survey));
   // The report comes first, so that no service picks this host before it knows what is left here.
   if (survey) callbacks_.on_survey(asked, *survey);
   up_ = survey || (up_ && failures_ < kFailuresUntilDown);
   if (up_) check_images();
   if (survey && std::exchange(kept_, survey->kept) != survey->kept) callbacks_.on_change();
+  if (reached != reaches_other_site_) callbacks_.on_change();
   if (std::exchange(problem_, up_ ? "" : error) == problem_ && up_ == was_up) return;
   if (up_) log::info(config_.name, "is up");
   if (!up_) log::warning(config_.name, "is down: {}", error);
@@ -119,6 +128,7 @@ bool HostWatcher::has_image(const std::string& image, const std::string& content
 std::vector<std::string> HostWatcher::problems() const {
   if (!problem_.empty()) return {problem_};
   std::vector<std::string> all;
+  if (reaches_other_site_ == false) all.emplace_back("it cannot reach the other site's Ceph");
   for (const auto& entry : images_) {
     if (!entry.second.problem.empty()) all.push_back(entry.second.problem);
   }

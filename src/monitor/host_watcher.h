@@ -35,6 +35,8 @@ class HostWatcher {
   [[nodiscard]] bool is_known() const;
   /// It may have just died.
   [[nodiscard]] bool is_doubtful() const;
+  /// Empty unless its driver has just said.
+  [[nodiscard]] std::optional<bool> reaches_other_site() const { return reaches_other_site_; }
   [[nodiscard]] bool has_image(const std::string& image) const;
   /// Whether the image of that name has this content.
   [[nodiscard]] bool has_image(const std::string& image, const std::string& content) const;
@@ -60,6 +62,7 @@ class HostWatcher {
   std::shared_ptr<Docker> docker_;
   Callbacks callbacks_;
   bool up_ = false;
+  std::optional<bool> reaches_other_site_;
   unsigned failures_ = 0;
   std::string problem_;
   std::optional<Clock::time_point> surveying_since_;

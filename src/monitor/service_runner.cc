@@ -55,7 +55,12 @@ void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
 
 void ServiceRunner::stand(const replica::Standing& standing) {
   standing_ = standing;
-  machine_.on_duty(standing.duty, standing.term);
+  machine_.on_duty(standing.duty, standing.term, standing.routing != site::Routing::kForbidden);
+}
+
+std::optional<bool> ServiceRunner::reaches_other_site(const std::string& host) const {
+  const HostWatcher* watcher = is_remote(service().commit) ? pool_.find(host) : nullptr;
+  return watcher == nullptr ? std::nullopt : watcher->reaches_other_site();
 }
 
 std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& action) const {

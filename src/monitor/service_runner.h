@@ -39,6 +39,7 @@ class ServiceRunner : private failover::Hosts {
 
  private:
   [[nodiscard]] bool is_up(const std::string& host) const override { return pool_.is_up(host); }
+  [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override;
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable,
       const std::optional<ContainerImage>& image) const override {

@@ -64,7 +64,8 @@ std::set<std::string> own_addresses() {
   return addresses;
 }
 
-HostSurvey::HostSurvey(CephArguments ceph) : ceph_(std::move(ceph)) {
+HostSurvey::HostSurvey(CephArguments ceph, CephArguments other_site)
+    : ceph_(std::move(ceph)), other_site_(std::move(other_site)) {
   look();
   looker_ = std::jthread([this](const std::stop_token& stop) {
     while (pause_unless_stopped(kLookInterval, stop)) look();
@@ -76,6 +77,7 @@ Json HostSurvey::to_json() const {
   const std::lock_guard lock(mutex_);
   Json host = found_;
   if (host["cannot_mount"].get<std::string>().empty()) host["cannot_mount"] = cannot_log_in_;
+  if (const auto reaches = other_site_.reaches()) host["reaches_other_site"] = *reaches;
   return host;
 }
 

@@ -8,6 +8,7 @@
 
 #include "base/json.h"
 #include "disk/cluster.h"
+#include "volume/site_check.h"
 
 namespace specreds {
 
@@ -17,7 +18,7 @@ std::set<std::string> own_addresses();
 /// Looks again and again on threads of its own, so that asking never waits.
 class HostSurvey {
  public:
-  explicit HostSurvey(CephArguments ceph);
+  HostSurvey(CephArguments ceph, CephArguments other_site);
 
   /// Status.host, of hosts/driver_protocol.h.
   [[nodiscard]] Json to_json() const;
@@ -27,6 +28,7 @@ class HostSurvey {
   void keep_logging_in(const std::stop_token& stop);
 
   CephArguments ceph_;
+  SiteCheck other_site_;
   bool hold_has_worked_ = false;  ///< Only for look().
   mutable std::mutex mutex_;      ///< Guards the next two.
   Json found_;

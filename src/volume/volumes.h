@@ -43,6 +43,7 @@ class Volumes {
   /// Whether it has no regular file. Empty unless it is mounted, and that is seen within a moment.
   [[nodiscard]] std::optional<bool> is_empty(const std::string& name);
 
+  [[nodiscard]] const CephArguments& other_site() const { return other_site_; }
   [[nodiscard]] bool has(const std::string& name) const;
   [[nodiscard]] std::vector<std::string> names() const;
   [[nodiscard]] OptionMap options(const std::string& name) const;

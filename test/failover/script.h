@@ -83,6 +83,9 @@ class Script : public testing::Test, private Hosts {
   }
 
   [[nodiscard]] bool is_up(const std::string& host) const override { return !down.contains(host); }
+  [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override {
+    return reaching.contains(host) ? std::optional(reaching.at(host)) : std::nullopt;
+  }
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable,
       const std::optional<ContainerImage>& /*image*/) const override {
@@ -96,6 +99,7 @@ class Script : public testing::Test, private Hosts {
   std::set<std::string> answering{"a"};
   std::vector<const char*> hosts{"a", "b"};
   std::set<std::string> down;
+  std::map<std::string, bool> reaching;  // What the hosts say of the other site.
   std::set<std::string> cannot_start;
   bool primary_writes = false;
   bool seals_hang = false;

@@ -34,16 +34,20 @@ int simulate(std::uint64_t count, std::uint64_t first) {
   for (const char* path :
        {"failover", "failover (final)", "false_alarm", "aborted", "restart", "switchover",
         "stacked on a fold", "killed by their own host", "requests of a stale leader",
-        "failed_start", "repairs", "cuts given up", "starts given up", "harmless faults"}) {
+        "failed_start", "repairs", "cuts given up", "starts given up", "harmless faults",
+        "lone hosts left", "links lost by all", "chases ended"}) {
     fmt::print("{:10} {}\n", counters[path], path);
     good &= counters[path] > 0;
   }
-  for (const auto& [name, sabotage] : {std::pair{"no fence", Sabotage::kNoFence},
-                                       {"no dirty bit", Sabotage::kNoDirtyBit},
-                                       {"routing before the cut", Sabotage::kRouteBeforeCut},
-                                       {"no second opinion", Sabotage::kNoSecondOpinion},
-                                       {"no test of Ceph", Sabotage::kNoCephTest},
-                                       {"an empty status", Sabotage::kNoStatus}}) {
+  for (const auto& [name, sabotage] :
+       {std::pair{"no fence", Sabotage::kNoFence},
+        {"no dirty bit", Sabotage::kNoDirtyBit},
+        {"routing before the cut", Sabotage::kRouteBeforeCut},
+        {"no second opinion", Sabotage::kNoSecondOpinion},
+        {"no test of Ceph", Sabotage::kNoCephTest},
+        {"an empty status", Sabotage::kNoStatus},
+        {"a disk that hides the other site's silence", Sabotage::kNoSilence},
+        {"drivers that are slow to miss the other site", Sabotage::kStaleReach}}) {
     fmt::print("with {}, ", name);
     if (search(first, kEnoughForEveryPath, sabotage, counters)) continue;
     fmt::print("nothing was caught\n");

@@ -22,11 +22,16 @@ constexpr Duration kTimeout = 1500ms;
 /// What a leader may use of its lease, and when the next one can begin.
 constexpr Duration kLeaseUsable = 1s;
 constexpr Duration kLeaseLength = 2s;
+/// How late a driver may be to say that it has lost or regained the other site.
+constexpr Duration kReachLag = 3500ms;
+/// For a host that alone has lost the other site to be replaced.
+constexpr Duration kLeaveLimit = 25s;
 
 /// One term of one monitor. An earlier one may still be running.
 struct Leader : Hosts {
   std::unique_ptr<Failover> machine;
   std::map<std::string, bool> up;
+  std::map<std::string, std::optional<bool>> reaching;
   bool dead = false;
   bool fenced = false;
   Time paused_until;
@@ -35,6 +40,9 @@ struct Leader : Hosts {
 
   [[nodiscard]] bool is_up(const std::string& host) const override {
     return !up.contains(host) || up.at(host);
+  }
+  [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override {
+    return reaching.contains(host) ? reaching.at(host) : std::nullopt;
   }
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable,
@@ -61,6 +69,7 @@ class Schedule {
     calm_at_ = kStart + 4s + up_to(10s);
     loss_percent_ = std::array{0, 3, 15}[below(3)];
     world_.route_observes = chance(75);
+    world_.carries_on = chance(30);
     write_percent_ = std::array{0, 10, 60}[below(3)];
   }
 
@@ -70,7 +79,10 @@ class Schedule {
     repeat(1s, [this] { world_.tick(is_stormy() && chance(write_percent_)); });
     if (chance(25)) {
       ++pending_faults_;
-      mislead_once_healthy();
+      once_healthy([this] { mislead(); });
+    } else if (chance(8)) {
+      ++pending_faults_;
+      once_healthy([this] { lose_other_site(); });
     } else {
       for (std::uint64_t n = 1 + below(6); n > 0; --n)
         at(kStart + 1s + up_to(calm_at_ - kStart - 1s), [this] { inject(); });
@@ -140,7 +152,9 @@ class Schedule {
   void survey(Leader& leader, const std::string& host) {
     std::optional<HostReport> report;
     if (world_.hosts[host].answers()) report = world_.survey(host);
-    deliver(leader, world_.now + (report ? latency() : kTimeout), [this, &leader, host, report] {
+    const auto reaches = report ? world_.hosts[host].says_it_reaches : std::nullopt;
+    deliver(leader, world_.now + (report ? latency() : kTimeout), [=, this, &leader] {
+      leader.reaching[host] = reaches;
       if (report) leader.machine->on_report(world_.now, *report);
       leader.up[host] = report.has_value();
       at(world_.now + 1s, [this, &leader, host] { survey(leader, host); });
@@ -286,28 +300,97 @@ class Schedule {
     });
   }
 
-  /// Faults that leave the primary well. It must keep its disk.
-  void mislead_once_healthy() {
-    at(world_.now + 1s, [this] {
-      if (is_stormy() || pending_faults_ > 1 || !world_.is_tidy() ||
-          leaders_.back()->machine->status().state != "healthy") {
-        return mislead_once_healthy();
-      }
-      world_.primary_is_well = true;
-      const Duration length = 5s + up_to(40s);
-      const auto kind = below(7);
-      note("misleading fault {}", kind);
-      if (kind == 0) {
-        stall_ceph(length);
-      } else {
-        mislead_probes(kind, length);
-      }
-      at(world_.now + length + 15s, [this] {
-        ++counters_["harmless faults"];
-        world_.primary_is_well = false;
-        --pending_faults_;
-      });
+  void once_healthy(const std::function<void()>& fault) {
+    at(world_.now + 1s, [this, fault] {
+      const bool ready = !is_stormy() && pending_faults_ <= 1 && world_.is_tidy() &&
+                         leaders_.back()->machine->status().state == "healthy";
+      ready ? fault() : once_healthy(fault);
     });
+  }
+
+  /// Faults that leave the primary well. It must keep its disk.
+  void mislead() {
+    world_.primary_is_well = true;
+    const Duration length = 5s + up_to(40s);
+    const auto kind = below(7);
+    note("misleading fault {}", kind);
+    if (kind == 0) {
+      stall_ceph(length);
+    } else {
+      mislead_probes(kind, length);
+    }
+    at(world_.now + length + 15s, [this] {
+      ++counters_["harmless faults"];
+      world_.primary_is_well = false;
+      --pending_faults_;
+    });
+  }
+
+  void set_reach(Host& host, bool reaches) {
+    host.reaches_other_site = reaches;
+    const bool is_slow = sabotage_ == Sabotage::kStaleReach && chance(50);
+    const Duration lag = is_slow ? 3 * kReachLag : up_to(kReachLag);
+    at(world_.now + lag, [&host] {
+      if (host.says_it_reaches) host.says_it_reaches = host.reaches_other_site;
+    });
+  }
+
+  void lose_other_site() {
+    const auto kind = below(3);
+    note("loss of the other site {}", kind);
+    if (kind == 0) cut_primary_alone();
+    if (kind == 1) cut_with_no_better_host();
+    if (kind == 2) chase_primary(world_.now + 60s, world_.supers);
+  }
+
+  void end_loss_of_other_site(const char* path) {
+    ++counters_[path];
+    world_.replica_stalls = false;
+    for (auto& host : world_.hosts) set_reach(host.second, true);
+    at(world_.now + 10s, [this] {
+      world_.primary_is_well = false;
+      --pending_faults_;
+    });
+  }
+
+  /// No operator helps. A broken host may be tried first.
+  void cut_primary_alone() {
+    const Instance old = *world_.saved.primary;
+    set_reach(world_.hosts.at(old.host), false);
+    const bool all_start = std::all_of(world_.hosts.begin(), world_.hosts.end(),
+                                       [](const auto& one) { return one.second.can_start; });
+    if (chance(30)) at(world_.now + up_to(5s), [this] { depose_leader(true); });
+    at(world_.now + (all_start ? 1 : 2) * kLeaveLimit, [this, old] {
+      const auto& primary = world_.saved.primary;
+      if (!primary || primary->host == old.host || !world_.serve(true, false))
+        throw Violation("a host that alone has lost the other site keeps the service");
+      end_loss_of_other_site("lone hosts left");
+    });
+  }
+
+  /// The link is lost, or the replica stalls, or the other hosts' drivers are too old to say.
+  void cut_with_no_better_host() {
+    world_.primary_is_well = true;
+    const auto kind = below(4);
+    world_.replica_stalls = kind == 0;
+    for (auto& [name, host] : world_.hosts) {
+      const bool is_primary = name == world_.saved.primary->host;
+      if (kind == 1 && !is_primary) host.says_it_reaches.reset();
+      if (kind > 1 || (kind == 1 && is_primary)) set_reach(host, false);
+    }
+    at(world_.now + up_to(20s), [this] { end_loss_of_other_site("links lost by all"); });
+  }
+
+  /// Whichever host has the primary loses the other site.
+  void chase_primary(Time until, std::uint64_t supers_before) {
+    if (world_.supers - supers_before > 2 * world_.hosts.size() - 2)
+      throw Violation("the primary keeps moving");
+    if (world_.now >= until) return end_loss_of_other_site("chases ended");
+    for (auto& [name, host] : world_.hosts) {
+      const bool reaches = !world_.saved.primary || world_.saved.primary->host != name;
+      if (host.reaches_other_site != reaches) set_reach(host, reaches);
+    }
+    at(world_.now + 1s, [=, this] { chase_primary(until, supers_before); });
   }
 
   void stall_ceph(Duration length) {
@@ -367,7 +450,7 @@ class Schedule {
     const auto& instance = chance(70) ? world_.saved.primary : world_.saved.backup;
     if (instance) host = world_.hosts.find(instance->host);
     Host& victim = host->second;
-    const auto kind = below(16);
+    const auto kind = below(17);
     note("fault {} on {}", kind, host->first);
     if (kind <= 3 && victim.has_disk()) victim.lost_ceph_at = world_.now;
     auto flip = [&](bool& flag, bool broken) {
@@ -401,6 +484,14 @@ class Schedule {
       victim.starts_hang = true;
     }
     if (kind == 15) begin_repair();
+    if (kind == 16) {
+      set_reach(victim, false);
+      ++pending_faults_;
+      at(world_.now + up_to(20s), [this, &victim] {
+        set_reach(victim, true);
+        --pending_faults_;
+      });
+    }
   }
 
   void depose_leader(bool killed) {

@@ -284,6 +284,8 @@ bool World::serve(bool writing, bool reuse_session) {
   if (container->memory != acknowledged_)
     throw Violation(writing ? "an acknowledged write was lost" : "a read was stale");
   if (writing) container->memory = ++acknowledged_;
+  // The gate keeps the reply, but the write is in the local log, and every successor must have it.
+  if (is_silent(hosts[name]) && !carries_on) return false;
   traffic_ = Clients::kServed;
   return true;
 }
@@ -334,6 +336,10 @@ failover::HostReport World::survey(const std::string& name) const {
     report.instances[serial] = {container.running, container.mapped, container.held,
                                 std::chrono::duration_cast<Duration>(stalled)};
     report.instances[serial].disk_idle = Duration(60'000);
+    if (is_silent(host) && container.generation == 0 && sabotage_ != Sabotage::kNoSilence) {
+      report.instances[serial].replication = {.state = carries_on ? "unprotected" : "waiting",
+                                              .silent_ms = 1001};
+    }
     if (container.exited) report.instances[serial].ending = Ending{1};
   }
   return report;

@@ -20,7 +20,9 @@ enum class Sabotage {
   kRouteBeforeCut,
   kNoSecondOpinion,
   kNoCephTest,
-  kNoStatus
+  kNoStatus,
+  kNoSilence,
+  kStaleReach
 };
 
 struct Violation : std::runtime_error {
@@ -47,6 +49,9 @@ struct Host {
   bool reaches_monitors = true;
   bool reaches_ceph = true;
   bool reaches_clients = true;
+  bool reaches_other_site = true;
+  /// Its driver says so late, or is too old to say at all.
+  std::optional<bool> says_it_reaches = true;
   bool starts_hang = false;  ///< For good: its containers run, and never become ready.
   bool can_start = true;     ///< If not, it answers, and is broken for good.
   failover::Time lost_ceph_at;
@@ -86,7 +91,9 @@ class World {
   bool route_observes = true;
   bool cut_hangs = false;  ///< For good.
   bool ceph_stalls = false;
-  bool starts_fail = false;  ///< The application exits at once, until someone repairs its disk.
+  bool replica_stalls = false;  ///< For every host, and in a place that no driver asks about.
+  bool carries_on = false;      ///< Replies do not wait for the other site.
+  bool starts_fail = false;     ///< The application exits at once, until someone repairs its disk.
   /// What probes find whatever the truth is, on `probe_fault_host` or, if that is empty, on all.
   std::optional<Finding> probe_fault;
   std::string probe_fault_host;
@@ -106,6 +113,9 @@ class World {
   [[nodiscard]] std::uint64_t read_disk(std::uint64_t own_generation) const;
   bool use_host(const failover::Action& action, failover::Duration recovery);
   failover::Opinion consult(const failover::Instance& instance);
+  [[nodiscard]] bool is_silent(const Host& host) const {
+    return replica_stalls || !host.reaches_other_site;
+  }
   Container* listener(const std::string& host);
   std::string new_address() { return std::to_string(++connections_); }
 

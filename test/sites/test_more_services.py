@@ -29,12 +29,14 @@ def test_a_group_replies_and_recovers_as_one(services, threads):
         return run("rados", "-p", "rbd", "getxattr", log, "specreds.head", on="storage2")
 
     # Only the back's writes cannot leave the site. The members talk, and the client hears nothing.
+    run("specreds", "pause", back)  # Or it would be moved to a host that reaches the other site.
     with partitioned(hosts[back], ("storage2",), ("output",)):
         write = threads.submit(services.sqlite(front).put, "held", 2)
         wait_until("the back to have it", lambda: services.behind_the_gate(back).get("held"))
         sites.wait_for_replica("waiting", back)
         assert sandbox.service(front)["replication"]["lag_bytes"] == 0 and not write.done()
     write.result(60)
+    run("specreds", "resume", back)
     services.settle()
 
     # Now only the front's cannot. The back's write gets to the other site without its cause.
