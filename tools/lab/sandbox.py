@@ -27,6 +27,8 @@ ADDRESS = {
     "host2": "10.77.0.12",
     "host3": "10.77.0.13",
     "storage2": "10.77.1.2",
+    "host4": "10.77.1.14",
+    "host5": "10.77.1.15",
 }
 
 
@@ -169,6 +171,15 @@ def instances(host: str) -> list[str]:
     """The names of the host's containers and volumes."""
     script = "docker ps --all --format '{{.Names}}' && docker volume ls --quiet"
     return sorted(set(run("sh", "-c", script, on=host).split()) - {"specreds.status"})
+
+
+def file_writer(name: str, source: Path) -> Callable[[], object]:
+    """What it returns copies the file to the service's disk, and syncs it."""
+    now = service(name)
+    volume, host = f"specreds-{name}-{now['serial']}", now["primary"]
+    mount = run("docker", "volume", "inspect", "--format={{.Mountpoint}}", volume, on=host)
+    command = ("dd", f"if={source}", f"of={mount}/bulk", "bs=1M", "conv=notrunc,fsync")
+    return lambda: run(*command, on=host, timeout=900)
 
 
 def overlays(pool: str = "rbd") -> list[str]:

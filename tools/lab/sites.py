@@ -41,6 +41,12 @@ def wait_for_replica(state: str, *options: object) -> Json:
         raise Failure(f"{failure}: {sandbox.status(*options)}") from None
 
 
+def is_protected(service: Json) -> bool:
+    return bool(
+        service["state"] == "healthy" and service["replication"] and not service["problems"]
+    )
+
+
 def settle(*options: object) -> Json:
     """Waits until either site could take over from the other."""
 
@@ -49,8 +55,7 @@ def settle(*options: object) -> Json:
         first: Json = now["services"][0]
         leaders = all(site["leader"] for site in now["sites"])
         hosts = all(host["up"] for host in sandbox.status()["hosts"])
-        healthy = first["state"] == "healthy" and first["replication"] and not first["problems"]
-        return first if leaders and hosts and healthy else None
+        return first if leaders and hosts and is_protected(first) else None
 
     try:
         return sandbox.wait_until("both sites to be ready", ready, 240)
