@@ -8,7 +8,8 @@ import time
 from collections import Counter
 from typing import Optional, Sequence
 
-from . import harmless, nemesis, sandbox, sites
+from . import disasters, harmless, nemesis, sandbox, sites
+from .chain import running_chain
 from .clients import connect
 from .crowd import Crowd
 from .load import Ledger
@@ -79,10 +80,13 @@ def campaign(options: argparse.Namespace) -> None:
             return [at for at in times if at >= moment]
 
         with Witness(commits_since) as witness:
-            rounds = Rounds(random.Random(options.seed), ledger, witness, options.speculations > 0)
+            dice = random.Random(options.seed)
+            rounds = Rounds(dice, ledger, witness, options.speculations > 0)
             promotions, aborts = speculate(options, rounds)
             if options.disasters:
-                rounds.play_disasters(options.disasters)
+                with running_chain() as chain:
+                    player = disasters.Disasters(dice, rounds, ledger, crowd, chain)
+                    player.play(options.disasters, options.disaster)
         service = sandbox.settle()
         rows = ledger.verify()
         history = crowd.verify()
@@ -91,7 +95,7 @@ def campaign(options: argparse.Namespace) -> None:
     unknown = sum(operation.ended == math.inf for operation in history)
     print(f"\nSeed {options.seed} passed, with {promotions} promotions and {aborts} aborts.")
     if options.disasters:
-        print(f"A site was lost {options.disasters} times.")
+        print(f"A site was lost {options.disasters} times, with a group among its services.")
     print(f"{len(history)} operations are linearizable; {unknown} had an unknown outcome.")
     print(f"All {rows} acknowledged rows are there. The database and its file system are sound.")
     print("Faults:", ", ".join(f"{count} {name}" for name, count in rounds.faults.most_common()))
@@ -119,8 +123,16 @@ def parse(words: Optional[Sequence[str]] = None) -> argparse.Namespace:
         help="begin with this one, at its longest; may be repeated",
     )
     parser.add_argument("--disasters", type=int, default=0, help="then lose a site this often")
+    parser.add_argument(
+        "--disaster",
+        action="append",
+        default=[],
+        choices=disasters.KINDS,
+        help="begin those with this one; may be repeated",
+    )
     parser.add_argument("--minutes", type=float, default=60, help="fail if it takes longer")
     options = parser.parse_args(words)
+    options.disasters = max(options.disasters, len(options.disaster))
     if options.disasters and not sites.exist():
         parser.error("--disasters needs a remote commit mode, as in postgres:remote-pipelined")
     by_kind = options.speculations is None

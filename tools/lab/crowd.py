@@ -7,12 +7,15 @@ import threading
 import time
 import uuid
 from collections import Counter
-from typing import Iterable, NamedTuple, Optional
+from contextlib import contextmanager
+from typing import Iterable, Iterator, NamedTuple, Optional
 
 from .clients import ERRORS
 from .habits import Habit, RoughClient, dial
 from .linearizability import Operation, first_violation
 from .sandbox import Failure, wait_until
+
+UNCHECKED_KEY = "unchecked"
 
 
 class Person(NamedTuple):
@@ -132,6 +135,13 @@ class Crowd:
             value = client.get(key)
             self._operations[number] = Operation(key, False, value, began, time.monotonic())
 
+    @contextmanager
+    def on_other_keys(self) -> Iterator[None]:
+        """For a time whose writes may be lost. What is done to those keys is not checked."""
+        checked, self._keys = self._keys, [UNCHECKED_KEY]
+        yield
+        self._keys = checked
+
     def wait_for_answers(self, count: int = 10) -> None:
         goal = self.answered.total() + count
         wait_until("the crowd to get answers", lambda: self.answered.total() >= goal)
@@ -140,7 +150,7 @@ class Crowd:
         """Raises Failure unless the history so far is linearizable. Returns it."""
         if not self._stopping.is_set() and not all(thread.is_alive() for thread in self._threads):
             raise Failure("a client of the crowd has crashed")
-        history = list(self._operations.copy().values())
+        history = [one for one in self._operations.copy().values() if one.key != UNCHECKED_KEY]
         if violation := first_violation(history):
             raise Failure(f"the history is not linearizable: {violation}")
         return history

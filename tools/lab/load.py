@@ -10,6 +10,17 @@ from .clients import ERRORS, Client, connect
 from .sandbox import Failure, wait_until
 
 
+def read_keys(connector: Callable[[], Client]) -> set[str]:
+    def read() -> Optional[list[set[str]]]:
+        try:
+            return [connector().keys()]
+        except ERRORS as error:  # Replies may be held for longer than a client waits.
+            print(f"\nreading the ledger again after: {str(error).strip()}")
+            return None
+
+    return wait_until("the ledger to be read", read)[0]
+
+
 class Ledger:
     """Inserts row after row, and remembers each one that was acknowledged."""
 
@@ -17,6 +28,7 @@ class Ledger:
         self.acknowledged: list[tuple[str, float]] = []  # With the time.
         self.connections_lost = 0
         self._connect = connector
+        self._written_off: set[str] = set()
         self._prefix = uuid.uuid4().hex[:8]
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._insert, daemon=True)
@@ -55,19 +67,15 @@ class Ledger:
         gaps = [gap for gap in zip(times, times[1:]) if gap[1] > since]
         return max(gaps, key=lambda gap: gap[1] - gap[0])
 
+    def write_off(self, since: float) -> None:
+        """The rows that were acknowledged between then and now may be lost."""
+        self._written_off |= {key for key, at in list(self.acknowledged) if at >= since}
+
     def verify(self) -> int:
         """Raises Failure unless every acknowledged row is there. Returns how many that is."""
         self.wait_for_rows(1)
-        expected = {key for key, _ in list(self.acknowledged)}
-
-        def read() -> Optional[list[set[str]]]:
-            try:
-                return [self._connect().keys()]
-            except ERRORS as error:  # Replies may be held for longer than a client waits.
-                print(f"\nreading the ledger again after: {str(error).strip()}")
-                return None
-
-        if lost := expected - wait_until("the ledger to be read", read)[0]:
+        expected = {key for key, _ in list(self.acknowledged)} - self._written_off
+        if lost := expected - read_keys(self._connect):
             raise Failure(f"{len(lost)} acknowledged rows are lost, such as {min(lost)}")
         return len(expected)
 

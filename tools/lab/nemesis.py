@@ -6,11 +6,11 @@ import re
 import shutil
 import signal
 import uuid
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Callable, Iterator, NamedTuple
 
-from . import sandbox
+from . import link, sandbox
 from .sandbox import HOSTS, MONITORS, STATE
 from .sites import SITES
 
@@ -149,15 +149,8 @@ MEANWHILE: dict[str, Maker] = {
 #: And these, if there is a second site.
 MEANWHILE_WITH_SITES: dict[str, Maker] = {
     "cut between the sites": lambda dice, host: node_fault("cut", "link"),
+    "one-way cut between the sites": lambda dice, host: link.one_way_cut(dice.choice(list(SITES))),
+    "thin link": lambda dice, host: link.thin_link(dice.choice([1, 4, 16])),
     "monitor kill at the second site": lambda dice, host: node_fault("crash", _second_leader()),
     "OSD restart at the second site": lambda dice, host: killed("storage2", "daemons", "ceph-osd"),
-}
-
-#: The standby site is promoted during one of these. After the last three, the other lives on.
-DISASTERS: dict[str, Callable[[], Fault]] = {
-    "crash of the site": lambda: node_fault("crash", "site"),
-    "destruction of the site": site_destroyed,
-    "cut of the site": lambda: node_fault("cut", "site"),
-    "cut between the sites": lambda: node_fault("cut", "link"),
-    "promotion with nothing wrong": nullcontext,
 }

@@ -7,7 +7,7 @@ from typing import Callable, Iterable, Iterator, Optional
 
 from . import harmless, nemesis, sites
 from .load import Ledger
-from .sandbox import Failure, Json, run
+from .sandbox import Failure, Json
 from .witness import Round, Witness
 
 SHARE_OF_HARMLESS = 0.07
@@ -82,7 +82,7 @@ class Rounds:
         mended = time.time()
         if brief:
             due = proof_from = mended
-        self._close(Round(title, due, proof_from, mended))
+        self.close(Round(title, due, proof_from, mended))
         self._brief_faults += brief
         if self._hurried and self._brief_faults == BRIEF_FAULTS_A_LEADER:
             self._hand_over()
@@ -93,7 +93,7 @@ class Rounds:
         print(", then a change of leader", end="")
         nemesis.hand_over()
         now = time.time()
-        self._close(Round("change of leader", now, now, now))
+        self.close(Round("change of leader", now, now, now))
         if _replaced(before, self._latest):
             raise Failure(f"a change of leader cost the primary its place: {self._latest}")
 
@@ -126,33 +126,14 @@ class Rounds:
                 )
                 self._ledger.wait_for_rows()
         mended = time.time()
-        self._close(Round(title, mended, mended, mended))
+        self.close(Round(title, mended, mended, mended))
         kept(self._latest)
         if fault.words is not None:
             self._latest = self._wait_for(
                 "the report to go", lambda now: _well(now) and not reported(now), 45
             )
 
-    def play_disasters(self, count: int) -> None:
-        """The sites take turns, and the first is active again at the end."""
-        names = list(nemesis.DISASTERS)
-        for number in range(count):
-            before = sites.settle()
-            self._ledger.wait_for_rows()
-            name = names[0] if number == 0 else self._dice.choice(names)
-            self.faults[name] += 1
-            print(f"disaster {number + 1}, at the {before['site']} site: {name}", end="")
-            with nemesis.DISASTERS[name]():
-                time.sleep(self._dice.uniform(0, 1.5))  # The operator's reaction.
-                due = time.time()
-                run("specreds", "failover", "--to-site")
-                promoted = time.time()
-                print(f": all {self._ledger.verify()} rows are there")
-            self._close(Round(name, due, promoted, time.time()))
-        if sites.settle()["site"] != "first":
-            run("specreds", "switchover", "--to-site")
-
-    def _close(self, played: Round) -> None:
+    def close(self, played: Round) -> None:
         before = self._latest
         # The first of them may have been acknowledged just before the mending.
         self._ledger.wait_for_rows(2)
