@@ -238,7 +238,8 @@ class Failover {
   std::optional<Request> request_;
   std::string preferred_host_;
   std::map<std::string, Time> avoid_until_;
-  std::optional<Time> alone_since_;  // The primary lacks the other site, and a move would help.
+  std::optional<Time> outdone_since_;  // The primary lacks the other site, and a free host has it.
+  std::optional<Time> alone_since_;    // The same, and nothing speaks against a move.
   std::map<std::string, Time> tried_until_;  // Hosts that no such move may go to.
   bool needs_host_ = false;
   Time quiet_until_;

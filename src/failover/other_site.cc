@@ -40,11 +40,14 @@ std::optional<Hosts::Choice> Failover::host_with_other_site(bool untried) const 
 
 void Failover::watch_other_site() {
   std::erase_if(tried_until_, [&](const auto& entry) { return entry.second <= now_; });
+  const bool is_outdone = has_lost_other_site() && host_with_other_site(false);
+  if (!is_outdone) outdone_since_.reset();
+  if (is_outdone && !outdone_since_) outdone_since_ = now_;
   // Its successor must be able to start, be found ready, and be routed to.
-  const bool would_help = has_lost_other_site() && may_route_ && !placement_.paused &&
-                          !placement_.backup && placement_.data_outside.empty() &&
-                          ceph_problem_.empty() && suspicion_.finding() == Finding::kReady &&
-                          primary_.last_answer && host_with_other_site(true);
+  const bool would_help = is_outdone && may_route_ && !placement_.paused && !placement_.backup &&
+                          placement_.data_outside.empty() && ceph_problem_.empty() &&
+                          suspicion_.finding() == Finding::kReady && primary_.last_answer &&
+                          host_with_other_site(true);
   if (!would_help) alone_since_.reset();
   if (would_help && !alone_since_) alone_since_ = now_;
 }
@@ -67,11 +70,12 @@ std::string Failover::other_site_problem() const {
       fmt::format("its host, {}, cannot reach the other site", placement_.primary->host);
   if (placement_.backup || request_) return cause;
   if (alone_since_) return cause + "; if that lasts, it moves to one that can";
-  if (const auto host = host_with_other_site(false)) {
-    return fmt::format("{}; to move it to one that can: specreds failover {} --to {}", cause,
-                       policy_.name, host->name);
-  }
-  return cause + ", and no free host is known to";
+  const auto host = host_with_other_site(false);
+  if (!host) return cause + ", and no free host is known to";
+  // That host may only be the last to notice that the whole link has gone.
+  if (!outdone_since_ || now_ < *outdone_since_ + kAloneFor) return cause;
+  return fmt::format("{}; to move it to one that can: specreds failover {} --to {}", cause,
+                     policy_.name, host->name);
 }
 
 }  // namespace specreds::failover

@@ -75,6 +75,15 @@ TEST_F(OtherSite, NoPrimaryIsDeposedForASuccessorThatCouldNotServe) {
   EXPECT_EQ(run_for(6s), kMoveToB);
 }
 
+TEST_F(OtherSite, NoMoveIsSuggestedWhileTheOtherHostsMayHaveYetToNotice) {
+  machine.on_duty(Duty::kActive, 1, false);
+  run_for(4s);
+  EXPECT_TRUE(says("cannot reach the other site"));
+  EXPECT_FALSE(says("--to b"));
+  run_for(2s);
+  EXPECT_TRUE(says("--to b"));
+}
+
 TEST_F(OtherSite, DataThatIsNewOutsideTheDiskKeepsThePrimaryInPlace) {
   reaching["a"] = true;
   run_for(10min);  // By now it is seldom examined.
