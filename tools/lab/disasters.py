@@ -136,7 +136,7 @@ class Disasters:
         CONFIG.write_text(original)
         reload_monitors()
 
-    def _cut_during_a_copy(self) -> tuple[float, float]:
+    def _loss_during_a_copy(self) -> tuple[float, float]:
         """The copy is the one that follows a promotion. The group's has ended by then."""
 
         def is_due(now: Json) -> bool:
@@ -154,7 +154,7 @@ class Disasters:
                 ballast.write_bytes(os.urandom(BALLAST_MIB << 20))
                 sandbox.file_writer(self._name, ballast)()
             self._wait_for("the copy to be under way", is_due)
-            with self._site_fault("cut"):
+            with site_destroyed():  # --force is only for a site that is gone for good.
                 refusal = attempt("specreds", "failover", self._name, "--to-site")
                 if refusal.returncode != errno.ENODATA:
                     raise Failure(f"a half-copied replica was not refused: {refusal}")
@@ -162,7 +162,7 @@ class Disasters:
                 return self._promote("--force")
 
 
-#: The standby is promoted during each. In all but the first two, the other site lives on.
+#: The standby is promoted during each. The other site lives on in every kind of cut.
 KINDS: dict[str, Callable[[Disasters], tuple[float, float]]] = {
     "crash of the site": lambda one: one._during(one._site_fault("crash")),
     "destruction of the site": lambda one: one._during(site_destroyed()),
@@ -173,5 +173,5 @@ KINDS: dict[str, Callable[[Disasters], tuple[float, float]]] = {
     "cut of a thin link": Disasters._cut_of_a_thin_link,
     "cut after a lone host": Disasters._cut_after_a_lone_host,
     "cut after a member": Disasters._cut_after_a_member,
-    "cut during a copy": Disasters._cut_during_a_copy,
+    "loss during a copy": Disasters._loss_during_a_copy,
 }
