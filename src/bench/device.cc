@@ -52,7 +52,7 @@ Json on_rbd_fuse(const Fio& fio, Scratch& image, const Fio::Options& options) {
     fail(ETIMEDOUT, "rbd-fuse did not mount {}", spec.str());
   }
   const std::string device =
-      attach_loop(Descriptor::open(directory / spec.name, O_RDWR | O_DIRECT));
+      attach_loop(Descriptor::open(directory / spec.name, O_RDWR | O_DIRECT), RequestSize::kUsual);
   const auto detach = afterwards([&] { detach_loop(device); });
   return fio.on_device(device, options);
 }

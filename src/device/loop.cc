@@ -31,6 +31,24 @@ void tune_for_recovery(const std::filesystem::path& device) {
   }
 }
 
+/// A write waits in the kernel for one of the device's 128 slots, which are handed out eight at a
+/// time. Behind a slow link, eight requests of the usual size take seconds. The device keeps the
+/// limit after it is detached, and works without it.
+void limit_requests(const std::filesystem::path& device, RequestSize size) {
+  constexpr std::uint64_t kSmallKib = 64;
+  constexpr std::uint64_t kUsualKib = 1280;
+  try {
+    const auto queue = "/sys/block" / device.filename() / "queue";
+    auto number = [&](const char* name) { return std::stoul(read_file(queue / name)); };
+    const bool is_small = size == RequestSize::kSmall;
+    if ((number("max_sectors_kb") == kSmallKib) == is_small) return;
+    const auto kib = is_small ? kSmallKib : std::min(kUsualKib, number("max_hw_sectors_kb"));
+    Descriptor::open(queue / "max_sectors_kb", O_WRONLY)
+        .write_all(std::to_string(kib), "its limit");
+  } catch (const Error&) {
+  }
+}
+
 void clear_loop(const Descriptor& loop, const std::string& device) {
   if (ioctl(loop.get(), LOOP_CLR_FD) < 0 && errno != ENXIO) {
     check_system(-1, "cannot detach {}", device);
@@ -39,7 +57,7 @@ void clear_loop(const Descriptor& loop, const std::string& device) {
 
 }  // namespace
 
-std::string attach_loop(const Descriptor& file) {
+std::string attach_loop(const Descriptor& file, RequestSize size) {
   const auto control = Descriptor::open("/dev/loop-control", O_RDWR);
   loop_config config{};
   config.fd = file.get();
@@ -56,6 +74,7 @@ std::string attach_loop(const Descriptor& file) {
   });
   if (!attached) fail(EBUSY, "every free loop device was taken by another process");
   tune_for_recovery(device);
+  limit_requests(device, size);
   return device;
 }
 

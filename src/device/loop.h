@@ -8,8 +8,10 @@
 
 namespace specreds {
 
+enum class RequestSize { kUsual, kSmall };
+
 /// Returns the path of a new direct-I/O loop device on `file`.
-std::string attach_loop(const Descriptor& file);
+std::string attach_loop(const Descriptor& file, RequestSize size);
 
 /// The attached loop devices' paths, by the name of their backing file.
 std::map<std::string, std::string> attached_loops();

@@ -135,7 +135,8 @@ Mapping map_disk(const MapRequest& request) {
         check_system(openat(mount.root.get(), device_server::file_name(mapping.id).c_str(),
                             O_RDWR | O_DIRECT | O_CLOEXEC),
                      "cannot open the file for {}", request.image.str()));
-    mapping.device = attach_loop(file);
+    mapping.device = attach_loop(
+        file, is_remote(request.commit.mode) ? RequestSize::kSmall : RequestSize::kUsual);
   } catch (...) {
     if (wait_until(kDetachLimit, [&] { return !has_server(mapping.id); }))
       remove_record(mapping.id);

@@ -55,7 +55,7 @@ void ServiceRunner::reload(std::shared_ptr<Executor> executor) {
 
 void ServiceRunner::stand(const replica::Standing& standing) {
   standing_ = standing;
-  machine_.on_duty(standing.duty, standing.term, standing.routing != site::Routing::kForbidden);
+  machine_.on_duty(standing.duty, standing.term, standing.routing != replica::Routing::kForbidden);
 }
 
 std::optional<bool> ServiceRunner::reaches_other_site(const std::string& host) const {

@@ -58,8 +58,12 @@ void Stream::admit(Clock::time_point now) {
   if (!following_ || !is_answering(now)) catch_up_bytes_.reset();
   Mark limit = speculative_ || lost_ ? UINT64_MAX : safe_mark() + window;
   if (catch_up_bytes_ && !lost_) limit = std::min(limit, shipped_.mark + *catch_up_bytes_ + link);
-  while (!waiting_.empty() && accepted_ < limit) {
-    auto [write, done] = waiting_.take(std::max(limit - accepted_, window / 4));
+  while (!waiting_.empty()) {
+    // A commit is several small writes in a row, and only its reply should wait for the window.
+    auto piece = accepted_ < limit ? waiting_.take(std::max(limit - accepted_, window / 4))
+                                   : waiting_.take_small();
+    if (!piece) break;
+    auto& [write, done] = *piece;
     if (!lost_) {
       take(write);
       unbatched_.push_back(std::move(write));

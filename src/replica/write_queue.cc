@@ -7,11 +7,13 @@ namespace {
 
 /// Writes are split only at multiples of this, so no database's page is torn that was not before.
 constexpr std::uint64_t kSmallBytes = 64U << 10;
+/// So that there is a limit to the zeroings that go out of turn.
+constexpr std::uint64_t kLeastCost = 512;
 
 }  // namespace
 
 void WriteQueue::add(Write write, WriteDone done) {
-  const bool is_large = write.data.length() > kSmallBytes;
+  const bool is_large = write.data.length() >= kSmallBytes;
   lanes_.at(is_large).push_back({{std::move(write), std::move(done)}, added_++});
 }
 
@@ -25,6 +27,15 @@ bool WriteQueue::may_go(std::size_t lane) const {
       return false;
   }
   return true;
+}
+
+std::optional<WriteQueue::Piece> WriteQueue::take_small() {
+  if (!may_go(0) || small_ahead_bytes_ > static_cast<std::int64_t>(kSmallBytes))
+    return std::nullopt;
+  Piece piece = std::move(lanes_[0].front().rest);
+  lanes_[0].pop_front();
+  small_ahead_bytes_ += static_cast<std::int64_t>(piece.write.data.length() + kLeastCost);
+  return piece;
 }
 
 WriteQueue::Piece WriteQueue::take(std::uint64_t most) {

@@ -4,6 +4,7 @@
 #include <array>
 #include <deque>
 #include <functional>
+#include <optional>
 
 #include "replica/batch.h"
 
@@ -25,6 +26,8 @@ class WriteQueue {
   [[nodiscard]] bool empty() const { return lanes_[0].empty() && lanes_[1].empty(); }
   /// The next write, or about the first `most` bytes of it. The queue must not be empty.
   Piece take(std::uint64_t most);
+  /// The next small write, out of turn, if there is one that may go.
+  std::optional<Piece> take_small();
 
  private:
   struct Waiting {

@@ -142,6 +142,16 @@ TEST_F(StreamRules, ASmallWriteOvertakesABulkLoadUnlessTheyOverlap) {
   EXPECT_GE(before_overlapping, 40);
 }
 
+TEST_F(StreamRules, ACommitsWritesDoNotWaitForAFullWindowButAFloodOfThemDoes) {
+  open(CommitMode::kRemotePipelined);
+  for (std::uint64_t i = 1; i <= 50; ++i) write(i * kMaxWriteBytes, kMaxWriteBytes);
+  const int before = completed;
+  for (int i = 0; i < 3; ++i) write(0, 4096);
+  EXPECT_EQ(completed, before + 3);
+  for (int i = 0; i < 1000; ++i) write(0, 4096);
+  EXPECT_LT(completed, before + 300);
+}
+
 TEST_F(StreamRules, APacketToAMemberNeedsOnlyTheLease) {
   open(CommitMode::kRemotePipelined, 1);
   write();
