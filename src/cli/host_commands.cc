@@ -10,7 +10,7 @@
 #include "disk/fence_ledger.h"
 #include "disk/orphans.h"
 #include "disk/superposition.h"
-#include "volume/gate_rules.h"
+#include "volume/old_gates.h"
 #include "volume/plugin.h"
 #include "volume/upkeep.h"
 #include "volume/watchdog.h"

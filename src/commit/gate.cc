@@ -41,9 +41,13 @@ bool is_bare_acknowledgement(std::span<const unsigned char> packet) {
          (tcp[13] & (TH_ACK | TH_FIN | TH_RST)) == TH_ACK;
 }
 
-class Gate::Queue {
+class PacketQueue {
  public:
-  explicit Queue(std::uint16_t number) : handle_(nfq_open(), nfq_close) {
+  /// Gives the mark with which a packet passes at once, or nothing to hold it.
+  using Sort = std::function<std::optional<std::uint32_t>(std::span<const unsigned char>)>;
+
+  PacketQueue(std::uint16_t number, Sort sort)
+      : sort_(std::move(sort)), handle_(nfq_open(), nfq_close) {
     auto must = [&](bool worked) {
       check_system(worked ? 0 : -1, "cannot open netfilter queue {} for the gate", number);
     };
@@ -80,13 +84,15 @@ class Gate::Queue {
     const std::uint32_t id = ntohl(nfq_get_msg_packet_hdr(data)->packet_id);
     unsigned char* bytes = nullptr;
     const int size = nfq_get_payload(data, &bytes);
-    if (size > 0 && is_bare_acknowledgement({bytes, static_cast<std::size_t>(size)})) {
-      return nfq_set_verdict(queue, id, NF_ACCEPT, 0, nullptr);
+    auto& that = *static_cast<PacketQueue*>(self);
+    if (const auto mark = that.sort_({bytes, static_cast<std::size_t>(std::max(size, 0))})) {
+      return nfq_set_verdict2(queue, id, NF_ACCEPT, *mark, 0, nullptr);
     }
-    static_cast<Queue*>(self)->last_held_ = id;
+    that.last_held_ = id;
     return 0;
   }
 
+  Sort sort_;
   std::unique_ptr<nfq_handle, decltype(&nfq_close)> handle_;
   std::unique_ptr<nfq_q_handle, decltype(&nfq_destroy_queue)> queue_{nullptr, nfq_destroy_queue};
   std::mutex mutex_;
@@ -94,7 +100,12 @@ class Gate::Queue {
 };
 
 Gate::Gate(std::uint16_t queue, WhenSafe when_safe)
-    : queue_(std::make_shared<Queue>(queue)),
+    : queue_(std::make_shared<PacketQueue>(queue,
+                                           [](auto packet) {
+                                             return is_bare_acknowledgement(packet)
+                                                        ? std::optional(0U)
+                                                        : std::nullopt;
+                                           })),
       thread_([this, when_safe = std::move(when_safe)](const std::stop_token& stop) {
         while (!stop.stop_requested()) {
           const auto last = queue_->receive();
@@ -105,5 +116,13 @@ Gate::Gate(std::uint16_t queue, WhenSafe when_safe)
           });
         }
       }) {}
+
+Marker::Marker(std::uint16_t queue, std::function<bool(std::span<const unsigned char>)> choose) {
+  auto packets = std::make_unique<PacketQueue>(
+      queue, [choose = std::move(choose)](auto packet) { return choose(packet) ? 1U : 0U; });
+  thread_ = std::jthread([packets = std::move(packets)](const std::stop_token& stop) {
+    while (!stop.stop_requested()) packets->receive();
+  });
+}
 
 }  // namespace specreds::commit

@@ -9,6 +9,9 @@
 
 namespace specreds::commit {
 
+class PacketQueue;
+
+/// The queue is the one of that number in the calling thread's network namespace.
 /// The kernel drops a queue's packets while it is full or has no gate, and TCP sends them again.
 class Gate {
  public:
@@ -18,8 +21,17 @@ class Gate {
   Gate(std::uint16_t queue, WhenSafe when_safe);
 
  private:
-  class Queue;
-  std::shared_ptr<Queue> queue_;
+  std::shared_ptr<PacketQueue> queue_;
+  std::jthread thread_;
+};
+
+/// Lets each packet of a queue pass at once, with the mark 1 if it is chosen and otherwise 0.
+class Marker {
+ public:
+  /// Throws Error. `choose` gets a packet's headers.
+  Marker(std::uint16_t queue, std::function<bool(std::span<const unsigned char>)> choose);
+
+ private:
   std::jthread thread_;
 };
 

@@ -127,6 +127,23 @@ FuseMount FuseMount::create() {
   return mount;
 }
 
+std::shared_ptr<fuse_session> start_fuse_session(const Descriptor& channel,
+                                                 const fuse_lowlevel_ops& operations,
+                                                 void* context) {
+  std::string program = "specreds";
+  std::array<char*, 2> argv{program.data(), nullptr};
+  fuse_args arguments{1, argv.data(), 0};
+  std::unique_ptr<fuse_session, decltype(&fuse_session_destroy)> session(
+      fuse_session_new(&arguments, &operations, sizeof operations, context), fuse_session_destroy);
+  fuse_opt_free_args(&arguments);
+  // libfuse takes a path of this form as a channel that is mounted already, and owns it.
+  if (!session || fuse_session_mount(session.get(),
+                                     fmt::format("/dev/fd/{}", dup(channel.get())).c_str()) != 0) {
+    fail(EIO, "cannot start a FUSE session");
+  }
+  return session;
+}
+
 void serve_file(Descriptor channel, const std::string& file_name, Backing& disk, RequestLog& log) {
   fuse_lowlevel_ops operations{};
   operations.init = on_init;
@@ -140,17 +157,7 @@ void serve_file(Descriptor channel, const std::string& file_name, Backing& disk,
   operations.fallocate = on_fallocate;
 
   File file{file_name, disk, log};
-  std::string program = "specreds";
-  std::array<char*, 2> argv{program.data(), nullptr};
-  fuse_args arguments{1, argv.data(), 0};
-  const std::unique_ptr<fuse_session, decltype(&fuse_session_destroy)> session(
-      fuse_session_new(&arguments, &operations, sizeof operations, &file), fuse_session_destroy);
-  fuse_opt_free_args(&arguments);
-  // libfuse takes a path of this form as a channel that is mounted already, and owns it.
-  if (!session || fuse_session_mount(session.get(),
-                                     fmt::format("/dev/fd/{}", dup(channel.get())).c_str()) != 0) {
-    fail(EIO, "cannot start a FUSE session");
-  }
+  const auto session = start_fuse_session(channel, operations, &file);
   const int result = fuse_session_loop(session.get());
   disk.close();  // Its completions reply through the session.
   check(result, "the FUSE session failed");

@@ -1,11 +1,15 @@
 // A disk as the only file of a FUSE file system.
 #pragma once
 
+#include <memory>
 #include <string>
 
 #include "base/files.h"
 #include "commit/backing.h"
 #include "device/request_log.h"
+
+struct fuse_lowlevel_ops;
+struct fuse_session;
 
 namespace specreds {
 
@@ -17,6 +21,11 @@ struct FuseMount {
 
   static FuseMount create();
 };
+
+/// Throws Error. The operations get `context` as their user data.
+std::shared_ptr<fuse_session> start_fuse_session(const Descriptor& channel,
+                                                 const fuse_lowlevel_ops& operations,
+                                                 void* context);
 
 /// Answers the kernel, with many requests in flight, until the file system ends. Then closes the
 /// disk.

@@ -27,6 +27,7 @@ using device_server::path_of;
 
 constexpr auto kDetachLimit = 10s;
 constexpr auto kCloseLimit = 100s;
+constexpr auto kReleaseLimit = 10s;
 
 bool has_server(const std::string& id) {
   const Descriptor record(open(path_of(id, ".json").c_str(), O_RDONLY | O_CLOEXEC));
@@ -34,7 +35,7 @@ bool has_server(const std::string& id) {
 }
 
 void remove_record(const std::string& id) {
-  for (const char* extension : {".log", ".abandoned", ".health", ".health~", ".json"})
+  for (const char* extension : {".log", ".abandoned", ".release", ".health", ".health~", ".json"})
     fs::remove(path_of(id, extension));
 }
 
@@ -73,12 +74,13 @@ Mapping read_mapping(const std::string& id, const std::string& device, bool aliv
           std::max(now - fine_until, 0ms),
           health.value("has_log", false),
           Replication::within(health),
-          idle_for};
+          idle_for,
+          health.value("door", "")};
 }
 
-/// The request goes through a socket, because Ceph's options may hold a key.
-void start_server(const std::string& id, const MapRequest& request, Descriptor channel,
-                  Descriptor record) {
+/// The request goes through a socket, because Ceph's options may hold a key. Returns the door.
+std::string start_server(const std::string& id, const MapRequest& request, Descriptor channel,
+                         Descriptor record) {
   std::array<int, 2> ends{};
   check_system(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()),
                "cannot make a socket");
@@ -100,7 +102,7 @@ void start_server(const std::string& id, const MapRequest& request, Descriptor c
                           {"other_site", request.commit.other_site},
                           {"members", members},
                           {"held", request.commit.held},
-                          {"gate_queue", request.gate_queue}}),
+                          {"guard", request.guard ? request.guard->to_json() : Json()}}),
                  "the request to the device's server");
   shutdown(ours.get(), SHUT_WR);
 
@@ -116,6 +118,10 @@ void start_server(const std::string& id, const MapRequest& request, Descriptor c
   }
   const Json reply = parse_json(text, "the reply of the device's server");
   if (reply.at("code") != 0) throw Error(reply.at("code"), reply.at("message"));
+  if (request.guard && !reply.contains("door")) {
+    fail(EPROTO, "the program specreds is now an older one; restart the volume driver");
+  }
+  return reply.value("door", "");
 }
 
 }  // namespace
@@ -130,7 +136,8 @@ Mapping map_disk(const MapRequest& request) {
     // This process opens the file, and not the server, which could then not be killed: closing the
     // file would wait for its own answer.
     FuseMount mount = FuseMount::create();
-    start_server(mapping.id, request, std::move(mount.channel), create_record(mapping));
+    mapping.door =
+        start_server(mapping.id, request, std::move(mount.channel), create_record(mapping));
     const Descriptor file(
         check_system(openat(mount.root.get(), device_server::file_name(mapping.id).c_str(),
                             O_RDWR | O_DIRECT | O_CLOEXEC),
@@ -168,6 +175,17 @@ std::vector<Mapping> list_mappings() {
     }
   }
   return mappings;
+}
+
+void end_hold(const Mapping& mapping) {
+  if (mapping.door.empty()) return;
+  const fs::path request = path_of(mapping.id, ".release");
+  Descriptor::open(request, O_WRONLY | O_CREAT);
+  if (!wait_until(
+          kReleaseLimit, [&] { return !fs::exists(request); }, 2ms)) {
+    fail(ETIMEDOUT, "the server of {} has not ended its hold; the driver's log may say why",
+         mapping.volume);
+  }
 }
 
 void unmap_disk(const Mapping& mapping) {

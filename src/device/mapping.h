@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "commit/backing.h"
+#include "device/guard.h"
 
 namespace specreds {
 
@@ -21,7 +22,7 @@ struct MapRequest {
   /// The Docker volume that this is for, if any. Its server logs where this process does.
   std::string volume;
   CommitOptions commit;
-  std::uint16_t gate_queue = 0;  ///< The netfilter queue to hold, if any.
+  std::optional<GuardRequest> guard;
 };
 
 struct Mapping {
@@ -35,6 +36,9 @@ struct Mapping {
   Replication replication;
   /// Since its last request, and up to half a second too long. An older server does not say.
   std::optional<std::chrono::milliseconds> idle_for;
+  /// The path to its mount that leads past its guard. Empty if it has none, as no older server
+  /// does.
+  std::string door;
 
   [[nodiscard]] bool works() const { return phase == "parent" || phase == "child"; }
 };
@@ -42,6 +46,9 @@ struct Mapping {
 Mapping map_disk(const MapRequest& request);
 
 std::vector<Mapping> list_mappings();
+
+/// Has its guard release the containers, and waits for that. Throws Error.
+void end_hold(const Mapping& mapping);
 
 /// Throws EBUSY if the device is in use. Waits until the server has closed the disk, fold included.
 void unmap_disk(const Mapping& mapping);

@@ -13,6 +13,7 @@
 #include "base/wait.h"
 #include "commit/gate.h"
 #include "device/fuse_file.h"
+#include "device/guard.h"
 #include "device/loop.h"
 
 namespace specreds::device_server {
@@ -50,7 +51,8 @@ class Publisher {
     changed_.notify_all();
   }
 
-  std::jthread follow(Backing& disk, const RequestLog& requests) {
+  std::jthread follow(Backing& disk, const RequestLog& requests, std::string door) {
+    door_ = std::move(door);
     publish_health(disk, requests);
     return std::jthread(
         [this, &disk, &requests, size = disk.size_bytes()](const std::stop_token& stop) mutable {
@@ -85,12 +87,14 @@ class Publisher {
                           {"fine_until_ms", fine_until.time_since_epoch() / 1ms},
                           {"last_request_ms", requests.last_request().time_since_epoch() / 1ms},
                           {"has_log", health.has_log},
+                          {"door", door_},
                           {"replication", health.replication.to_json()}}),
                  Durability::kUntilReboot);
   }
 
   static constexpr auto kHealthInterval = 500ms;
   std::string id_;
+  std::string door_;
   std::mutex mutex_;
   std::condition_variable_any changed_;
   bool notified_ = false;
@@ -121,6 +125,7 @@ int run(const std::string& id) {
   std::optional<commit::Gate> gate;
   std::optional<RequestLog> trace;
   std::jthread publishing;
+  std::string door;
   try {
     alarm(kOpenLimit.count());
     const Json request = parse_json(
@@ -134,19 +139,28 @@ int run(const std::string& id) {
                                  .generation = request.at("generation"),
                                  .on_change = [&] { publisher.notify(); }},
                      commit_options(request));
+    // A driver of 033c608 asks for this, if it is still running when its program is replaced.
     if (const std::uint16_t queue = request.value("gate_queue", std::uint16_t{0}); queue != 0) {
       gate.emplace(queue, [&](auto release) { disk->when_safe(std::move(release)); });
     }
+    if (const Json guard = request.value("guard", Json()); !guard.is_null()) {
+      door = start_guard(GuardRequest::from_json(guard), *disk, path_of(id, ".release"));
+    }
     alarm(0);
-    publishing = publisher.follow(*disk, *trace);
+    publishing = publisher.follow(*disk, *trace, door);
   } catch (const std::exception& error) {
     reply({{"code", code_of(error)}, {"message", error.what()}});
     return 1;
   }
-  reply({{"code", 0}});
-  serve_file(Descriptor(kFuseChannel), file_name(id), *disk, *trace);
-  gate.reset();
-  std::_Exit(0);  // A request to the other site may still be waiting.
+  reply({{"code", 0}, {"door", door}});
+  // It never returns from here: the guard, or a request to the other site, may still use the disk.
+  try {
+    serve_file(Descriptor(kFuseChannel), file_name(id), *disk, *trace);
+  } catch (const std::exception& error) {
+    log::error(file_name(id), "{}", error.what());
+    std::_Exit(1);
+  }
+  std::_Exit(0);
 }
 
 }  // namespace specreds::device_server

@@ -23,7 +23,7 @@ inline std::filesystem::path directory() {
   return "/run/specreds/devices";
 }
 /// ".json" describes the mapping and is locked while the server lives; ".health" and ".log" are
-/// its. ".abandoned" says that it no longer belongs to its volume.
+/// its. ".abandoned" says that it no longer belongs to its volume, and ".release" is for its guard.
 inline std::filesystem::path path_of(const std::string& id, const char* extension) {
   return directory() / (id + extension);
 }

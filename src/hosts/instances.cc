@@ -19,6 +19,8 @@ Json Docker::container_body(const InstanceName& name, const ContainerConfig& con
       {"ShmSize", container.shared_memory_bytes},
       {"NanoCpus", static_cast<std::int64_t>(container.cpus * 1e9)}};
   if (container.max_processes > 0) host["PidsLimit"] = container.max_processes;
+  // A gate cannot hold what a packet socket sends.
+  if (container.probe_port != 0) host["CapDrop"] = Json::array({"NET_RAW"});
   Json body{{"Image", container.image},
             {"User", container.user},
             {"Env", Json::array()},

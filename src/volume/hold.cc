@@ -1,7 +1,7 @@
 #include "volume/hold.h"
 
 #include <algorithm>
-#include <filesystem>
+#include <future>
 
 #include "base/error.h"
 #include "base/files.h"
@@ -13,11 +13,6 @@ namespace specreds {
 namespace {
 
 constexpr auto kNftLimit = 10s;
-
-/// Holds the table's name. It is made before the rules and removed after them.
-std::filesystem::path marker_of(const std::string& volume) {
-  return std::filesystem::path("/run/specreds/holds") / volume;
-}
 
 /// Adding first lets the deletion succeed whether or not the table exists.
 std::string drop_table(const std::string& table) {
@@ -42,8 +37,13 @@ std::string hold_rules(const std::string& table, const Hold& hold) {
                      chain(hold, "prerouting", true), chain(hold, "postrouting", false));
 }
 
-/// Docker masquerades or proxies what this host sends to its own published ports, so the probes of
-/// a monitor here may reach the bridge from another of the host's addresses.
+}  // namespace
+
+/// It holds the table's name.
+std::filesystem::path hold_marker(const std::string& volume) {
+  return std::filesystem::path("/run/specreds/holds") / volume;
+}
+
 Hold with_local_aliases(Hold hold) {
   std::set<std::string> own = own_addresses();
   auto& sources = hold.probe_sources;
@@ -56,14 +56,12 @@ Hold with_local_aliases(Hold hold) {
   return hold;
 }
 
-}  // namespace
-
 void hold_traffic(const std::string& volume, const Hold& hold) {
   std::string table = "specreds_" + hold.mac_address;
   std::erase(table, ':');
-  std::filesystem::create_directories(marker_of(volume).parent_path());
-  replace_file(marker_of(volume), table, Durability::kUntilReboot);
-  run({{"nft", hold_rules(table, with_local_aliases(hold))}}, kNftLimit);
+  std::filesystem::create_directories(hold_marker(volume).parent_path());
+  replace_file(hold_marker(volume), table, Durability::kUntilReboot);
+  run({{"nft", hold_rules(table, hold)}}, kNftLimit);
 }
 
 void try_out_hold() {
@@ -79,14 +77,16 @@ void try_out_hold() {
   }
 }
 
-void release_traffic(const std::string& volume) {
+void release_traffic(const std::string& volume, const std::function<void()>& meanwhile) {
   if (!is_held(volume)) return;
-  run({{"nft", drop_table(read_file(marker_of(volume)))}}, kNftLimit);
-  std::filesystem::remove(marker_of(volume));
+  auto other = std::async(std::launch::async, meanwhile);
+  run({{"nft", drop_table(read_file(hold_marker(volume)))}}, kNftLimit);
+  other.get();
+  std::filesystem::remove(hold_marker(volume));
 }
 
 bool is_held(const std::string& volume) {
-  return std::filesystem::exists(marker_of(volume));
+  return std::filesystem::exists(hold_marker(volume));
 }
 
 }  // namespace specreds

@@ -13,7 +13,7 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "base/wait.h"
-#include "volume/gate_rules.h"
+#include "device/guard_rules.h"
 #include "volume/hold.h"
 
 namespace specreds {
@@ -91,15 +91,18 @@ void HostSurvey::look() {
   found["cannot_hold"] = complaint_of([&] {
     require_program("nft", "nftables");
     // A trial takes the lock that a real hold needs, so it is not repeated without reason.
-    if (!hold_has_worked_) try_out_hold();
+    if (hold_has_worked_) return;
+    try_out_hold();
+    try_out_inner_hold();
     hold_has_worked_ = true;
   });
-  found["cannot_gate"] = complaint_of([] {
+  found["cannot_gate"] = complaint_of([&] {
     for (const std::string& family : ip_families()) {
       require_program(family, "iptables");
       require_program(family + "-restore", "iptables");
-      require_bridged_traffic_filtered(family);
     }
+    if (!gate_has_worked_) try_out_gate();
+    gate_has_worked_ = true;
   });
   const std::lock_guard lock(mutex_);
   found_ = std::move(found);

@@ -30,6 +30,7 @@ class HostSurvey {
   CephArguments ceph_;
   SiteCheck other_site_;
   bool hold_has_worked_ = false;  ///< Only for look().
+  bool gate_has_worked_ = false;  ///< Likewise.
   mutable std::mutex mutex_;      ///< Guards the next two.
   Json found_;
   std::string cannot_log_in_;

@@ -56,7 +56,8 @@ GateSetting parse_gate(const std::string& text) {
   if (parts.size() < 2 || !is_mac_address(parts[0])) {
     fail(EINVAL, "the option gate must be MAC,PORT[,IPV4[:PORT]...], not '{}'", text);
   }
-  GateSetting gate{parts[0], parse_number<std::uint16_t>("gate", parts[1])};
+  // The MAC address is for drivers of 033c608, which know the container by it.
+  GateSetting gate{parse_number<std::uint16_t>("gate", parts[1])};
   std::transform(parts.begin() + 2, parts.end(), std::back_inserter(gate.inside),
                  parse_inside_address);
   return gate;

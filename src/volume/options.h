@@ -22,7 +22,6 @@ struct Hold {
 };
 
 struct GateSetting {
-  std::string mac_address;
   std::uint16_t probe_port = 0;       ///< On the host.
   std::vector<SocketAddress> inside;  ///< Port 0 is any.
 };

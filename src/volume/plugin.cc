@@ -16,6 +16,7 @@
 #include "hosts/driver_protocol.h"
 #include "volume/hold.h"
 #include "volume/outside.h"
+#include "volume/refusals.h"
 #include "volume/space_record.h"
 
 namespace specreds {
@@ -138,6 +139,7 @@ void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
     return Json::object();
   });
   add_method(server, "/VolumeDriver.Mount", [&](auto& name, const Json& request) {
+    if (volumes.is_guarded(name)) refuse_unguardable_containers(engine, name);
     return Json{{"Mountpoint", volumes.mount(name, request.value("ID", "")).native()}};
   });
   add_method(server, "/VolumeDriver.Unmount", [&](auto& name, const Json& request) {

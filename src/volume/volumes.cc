@@ -16,10 +16,10 @@
 #include "disk/superposition.h"
 #include "hosts/driver_protocol.h"
 #include "volume/filesystem.h"
-#include "volume/gate_rules.h"
 #include "volume/growth.h"
 #include "volume/hold.h"
 #include "volume/neighbours.h"
+#include "volume/old_gates.h"
 #include "volume/space_record.h"
 
 namespace specreds {
@@ -88,6 +88,19 @@ void mount_disk(const Mapping& mapped, const std::string& type, const VolumeOpti
   mount_filesystem(mapped.device, directory_of(mapped.volume), type, wanted.mount_options);
   if (may_change) remove_lost_and_found(directory_of(mapped.volume), growth.made_lost_and_found);
   measure_and_record(mapped, {.cannot_grow = growth.failure});
+}
+
+std::optional<GuardRequest> guard_for(const std::string& name, const VolumeOptions& wanted) {
+  if (!wanted.hold && !wanted.gate) return std::nullopt;
+  GuardRequest guard{.directory = directory_of(name), .hold_marker = hold_marker(name)};
+  if (wanted.hold) guard.hold = {wanted.hold->probe_port, wanted.hold->probe_sources};
+  if (!wanted.gate) return guard;
+  GateRules gate{wanted.gate->probe_port};
+  for (const SocketAddress& inside : wanted.gate->inside) {
+    gate.inside.emplace_back(inside.address, inside.port);
+  }
+  guard.gate = std::move(gate);
+  return guard;
 }
 
 void unmount_and_unmap(const std::string& name, const std::optional<Mapping>& mapped) {
@@ -174,16 +187,16 @@ void Volumes::remove(const std::string& name) {
 
 fs::path Volumes::mount(const std::string& name, const std::string& user) {
   const Turn turn(*this, name);
-  const auto existing = mapping(name);
+  auto existing = mapping(name);
   if (!existing || !existing->works() || !is_mounted(existing->device, directory_of(name))) {
     detach(name);
-    attach(name);
+    existing = attach(name);
   }
   auto users = read_users(name);
   if (users.size() == kMaxUsers) fail(EMFILE, "volume {} has {} users already", name, kMaxUsers);
   users.push_back(user);
   write_users(name, users);
-  return directory_of(name);
+  return existing->door.empty() ? directory_of(name) : fs::path(existing->door);
 }
 
 void Volumes::unmount(const std::string& name, const std::string& user) {
@@ -198,13 +211,16 @@ void Volumes::unmount(const std::string& name, const std::string& user) {
 
 void Volumes::release(const std::string& name) {
   const Turn turn(*this, name);
+  std::optional<Mapping> mapped;
   const bool settled = wait_until(kSettleLimit, [&] {
-    const auto mapped = mapping(name);
+    mapped = mapping(name);
     if (mapped && !mapped->works()) fail(ESTALE, "the disk of {} is {}", name, mapped->phase);
     return !mapped || !mapped->has_log || mapped->phase == "parent";
   });
   if (!settled) fail(EAGAIN, "what {} wrote as a child is not committed yet", name);
-  release_traffic(name);
+  release_traffic(name, [&] {
+    if (mapped) end_hold(*mapped);
+  });
 }
 
 void Volumes::sync(const std::string& name) {
@@ -214,19 +230,18 @@ void Volumes::sync(const std::string& name) {
                name);
 }
 
-void Volumes::attach(const std::string& name) {
+Mapping Volumes::attach(const std::string& name) {
   auto wanted = VolumeOptions::parse(name, options(name));
   const ImageSpec image = cluster_.complete(wanted.image);
-  // Docker mounts before it runs the container, so the hold is there for its first instruction.
+  if (wanted.hold) wanted.hold = with_local_aliases(*wanted.hold);
   auto holding = std::async(std::launch::async, [&] {
     if (wanted.hold) hold_traffic(name, *wanted.hold);
   });
   try {
     wanted.commit.other_site = other_site_;
     for (ImageSpec& member : wanted.commit.members) member = cluster_.complete(member);
-    const std::uint16_t queue = wanted.gate ? add_gate_rules(name, *wanted.gate) : 0;
-    const Mapping mapped =
-        map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit, queue});
+    Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit,
+                               guard_for(name, wanted)});
     std::string type;
     // A child is in a hurry, and its parent was examined in full.
     if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);
@@ -254,6 +269,7 @@ void Volumes::attach(const std::string& name) {
     holding.get();
     forget_container_neighbours();
     log::info(name, "mounted the {} of {} from {}", mapped.phase, image.str(), mapped.device);
+    return mapped;
   } catch (...) {
     if (holding.valid()) holding.wait();
     detach(name);
@@ -333,6 +349,12 @@ std::optional<bool> Volumes::is_empty(const std::string& name) {
 
 bool Volumes::has(const std::string& name) const {
   return is_plain_name(name) && fs::exists(definition_path(name));
+}
+
+bool Volumes::is_guarded(const std::string& name) const {
+  const OptionMap given = options(name);
+  return given.contains("gate") ||
+         (given.contains("hold") && (is_held(name) || mountpoint(name).empty()));
 }
 
 std::vector<std::string> Volumes::names() const {

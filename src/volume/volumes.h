@@ -26,7 +26,8 @@ class Volumes {
   void create(const std::string& name, const OptionMap& options);
   /// Forgets the volume. The image stays.
   void remove(const std::string& name);
-  /// Docker may pass one `user` several times, with one unmount for each.
+  /// Docker may pass one `user` several times, with one unmount for each. With a hold or a gate,
+  /// the path is the guard's, and works only for Docker.
   std::filesystem::path mount(const std::string& name, const std::string& user);
   void unmount(const std::string& name, const std::string& user);
   /// Ends the hold on its container's traffic.
@@ -45,6 +46,8 @@ class Volumes {
 
   [[nodiscard]] const CephArguments& other_site() const { return other_site_; }
   [[nodiscard]] bool has(const std::string& name) const;
+  /// Whether a container that mounted it now would be held or gated.
+  [[nodiscard]] bool is_guarded(const std::string& name) const;
   [[nodiscard]] std::vector<std::string> names() const;
   [[nodiscard]] OptionMap options(const std::string& name) const;
   /// Empty unless it is mounted.
@@ -55,7 +58,7 @@ class Volumes {
   class Turn;
 
   [[nodiscard]] std::filesystem::path definition_path(const std::string& name) const;
-  void attach(const std::string& name);
+  Mapping attach(const std::string& name);
   static void detach(const std::string& name);
 
   CephArguments ceph_;

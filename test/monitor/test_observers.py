@@ -180,12 +180,12 @@ def test_the_doctor_passes_nothing_that_cannot_fail_over(deployment):
     service["commit"] = "local-pipelined"
     service["container"]["probe_port"] = next(ports)
     deployment.write()
-    setting = "net.bridge.bridge-nf-call-iptables"
-    run("sysctl", f"{setting}=0", on="host3")
+    program = os.path.realpath("/usr/sbin/iptables")
+    run("mount", "--bind", "/dev/null", program, on="host3")
     try:
-        wait_until("it", lambda: "br_netfilter" in deployment.attempt("doctor").stdout)
+        wait_until("it", lambda: "package iptables" in deployment.attempt("doctor").stdout)
     finally:
-        run("sysctl", f"{setting}=1", on="host3")
+        run("umount", "--lazy", program, on="host3")
 
     del deployment.config["host"][1:]
     deployment.write()

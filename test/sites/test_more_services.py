@@ -2,6 +2,7 @@
 
 import errno
 import json
+from concurrent.futures import wait
 from functools import partial
 
 import pytest
@@ -28,10 +29,14 @@ def test_a_group_replies_and_recovers_as_one(services, threads):
         log = log_of(name, "storage2")
         return run("rados", "-p", "rbd", "getxattr", log, "specreds.head", on="storage2")
 
+    # Members talk only while their leases last, so each write has to follow its partition at once.
+    client, behind = services.sqlite(front), services.behind_the_gate(front)
+    asker, reader = services.behind_the_gate(front), services.behind_the_gate(front)
+
     # Only the back's writes cannot leave the site. The members talk, and the client hears nothing.
     run("specreds", "pause", back)  # Or it would be moved to a host that reaches the other site.
     with partitioned(hosts[back], ("storage2",), ("output",)):
-        write = threads.submit(services.sqlite(front).put, "held", 2)
+        write = threads.submit(client.put, "held", 2)
         wait_until("the back to have it", lambda: services.behind_the_gate(back).get("held"))
         sites.wait_for_replica("waiting", back)
         assert sandbox.service(front)["replication"]["lag_bytes"] == 0 and not write.done()
@@ -42,19 +47,26 @@ def test_a_group_replies_and_recovers_as_one(services, threads):
     # Now only the front's cannot. The back's write gets to the other site without its cause.
     before = replica_head(back)
     with partitioned(hosts[front], ("storage2",), ("output",)):
-        threads.submit(services.behind_the_gate(front).put, "effect", 3)
+        threads.submit(behind.put, "effect", 3)
         wait_until("the back to have it", lambda: services.behind_the_gate(back).get("effect"))
         wait_until("its write to be shipped", lambda: replica_head(back) != before)
-        run("specreds", "failover", back, "--to-site")
-    for name in (front, back):
-        wait_until(
-            name,
-            lambda: (now := sandbox.service(name))["site"] == "second"
-            and now["state"] == "healthy",
-        )
-        assert services.sqlite(name).keys() == {"acknowledged", "held"}
-    services.sqlite(front).put("afterwards", 4)
-    assert services.sqlite(back).get("afterwards") == 4
+        with node_fault("cut", "link"):
+            run("specreds", "failover", back, "--to-site")
+            for name in (front, back):
+                wait_until(
+                    name,
+                    lambda: (now := sandbox.service(name))["site"] == "second"
+                    and now["state"] == "healthy",
+                )
+
+            # The deposed front lives on, and `inside` now leads to the promoted back.
+            stale = threads.submit(asker.put, "stale", 4)
+            wait_until("the deposed front to have it", lambda: reader.get("stale"))
+            assert not wait([stale], 2).done
+            for name in (front, back):
+                assert services.sqlite(name).keys() == {"acknowledged", "held"}
+    services.sqlite(front).put("afterwards", 5)
+    assert services.sqlite(back).keys() == {"acknowledged", "held", "afterwards"}
 
 
 def test_only_remote_async_loses_writes_and_not_in_a_switchover(services, threads):

@@ -3,7 +3,10 @@
 import errno
 import os
 import re
+import select
 import signal
+import socket
+from contextlib import suppress
 
 from lab import sandbox, sites
 from lab.clients import Sqlite, connect
@@ -38,32 +41,53 @@ def test_nothing_passes_a_stopped_or_dead_gate(answers):
     assert answers(address, PORT, 60)
     run("specreds", "pause")
 
-    def rules():
-        script = "(iptables-save; ip6tables-save) | grep '^-A.*SPECREDS' || true"
-        return run("sh", "-c", script, on=before["primary"])
-
-    # They survive a firewall's reload.
-    original = rules()
-    assert "NFQUEUE" in original
-    run("sh", "-c", "iptables -t mangle -F && ip6tables -t mangle -F", on=before["primary"])
-    wait_until("the rules to come back", lambda: rules() == original)
+    container = f"specreds-sqlite-{before['serial']}"
+    dropped = "--format={{.HostConfig.CapDrop}}"
+    assert "NET_RAW" in run("docker", "inspect", dropped, container, on=before["primary"])
 
     # So that the driver does not end the container once its disk is dead.
     [driver] = sandbox.pids(before["primary"], "^specreds volume-driver")
     [server] = sandbox.pids(before["primary"], "serve-device")
     os.kill(driver, signal.SIGSTOP)
-    for ending in (signal.SIGSTOP, signal.SIGKILL):
-        os.kill(server, ending)
+    connections = {
+        (ending, port): socket.create_connection((address, port), 60)
+        for ending in (signal.SIGSTOP, signal.SIGKILL)
+        for port in (PORT, PROBE_PORT)
+    }
+    try:
+        for (ending, port), connection in connections.items():
+            if port == PORT:
+                os.kill(server, ending)
+            with connection:
+                connection.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+                ready = select.select([connection], [], [], 1 if port == PORT else 60)[0]
+                assert bool(ready and connection.recv(1)) == (port == PROBE_PORT)
         assert not answers(address, PORT)
-        assert answers(address, PROBE_PORT, 60)
-    os.kill(driver, signal.SIGCONT)
+    finally:
+        with suppress(ProcessLookupError):
+            os.kill(server, signal.SIGKILL)
+        os.kill(driver, signal.SIGCONT)
     run("specreds", "resume")
     sandbox.wait_for_state("healthy", after=before["serial"])
-    wait_until(
-        "the old rules to go",
-        lambda: "SPECREDS"
-        not in run("sh", "-c", "iptables-save; ip6tables-save", on=before["primary"]),
-    )
+
+
+def test_no_reply_leaves_early_by_a_second_network_or_past_the_hosts_firewall(threads):
+    before = sites.settle()
+    host, container = before["primary"], f"specreds-sqlite-{before['serial']}"
+    # Docker makes the first network by name the default route, and moves the published ports to it.
+    run("docker", "network", "create", "another", on=host)
+    run("docker", "network", "connect", "another", container, on=host)
+    run("sh", "-c", "iptables -t mangle -F && iptables -t mangle -I PREROUTING -j ACCEPT", on=host)
+    behind = Sqlite(f"http://{ADDRESS[host]}:{PROBE_PORT}")
+    writer = connect()
+    writer.put("connected", 1)
+    with node_fault("cut", "link"):
+        write = threads.submit(writer.put, "connected", 2)
+        wait_until("the application to have run ahead", lambda: behind.get("connected") == 2)
+        assert sites.wait_for_replica("waiting")["serial"] == before["serial"]
+        assert not write.done()
+    write.result(60)
+    run("docker", "network", "disconnect", "another", container, on=host)
 
 
 def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):

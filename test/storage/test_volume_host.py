@@ -1,6 +1,5 @@
 """The driver on a host that has other things on it, or lacks some."""
 
-import json
 import os
 import signal
 from contextlib import contextmanager, nullcontext
@@ -21,6 +20,7 @@ from driver import (
     volume,
 )
 from lab.sandbox import ADDRESS, attempt, run, wait_until
+from support.containers import run_with_mac_address
 from support.disks import server_of
 
 pytestmark = pytest.mark.usefixtures("shell_image")
@@ -72,32 +72,6 @@ def pinned(name, how):
             yield f"(sleep) of container {other[:12]}"
 
 
-def start_web_server(name, mac):
-    """Through the API, as a new client cannot give an old engine a MAC address."""
-    body = {
-        "Image": "shell",
-        "Cmd": ["httpd", "-f", "-h", "/bin"],
-        "MacAddress": mac,
-        "ExposedPorts": {"80/tcp": {}},
-        "HostConfig": {
-            "Binds": [f"{name}:/data"],
-            "PortBindings": {"80/tcp": [{"HostPort": "8099"}]},
-        },
-    }
-    url = f"http://docker/containers/create?name={name}"
-    run(
-        "curl",
-        "--fail",
-        "--unix-socket",
-        "/run/docker.sock",
-        "--json",
-        json.dumps(body),
-        url,
-        on=HOST,
-    )
-    return docker("start", name)
-
-
 def test_a_whole_host_lacks_nothing():
     assert lacks() == {}
     assert {ADDRESS[HOST], "127.0.0.1"} <= set(status()["host"]["addresses"])
@@ -109,7 +83,6 @@ def test_a_whole_host_lacks_nothing():
     [
         ("/usr/sbin/nft", "cannot_hold", "install the package nftables"),
         ("/usr/sbin/iptables", "cannot_gate", "install the package iptables"),
-        ("/proc/sys/net/bridge/bridge-nf-call-iptables", "cannot_gate", "modprobe br_netfilter"),
         ("/dev/fuse", "cannot_mount", "modprobe fuse"),
         ("/dev/loop-control", "cannot_mount", "modprobe loop"),
     ],
@@ -183,8 +156,8 @@ def test_a_monitor_on_the_host_can_probe_a_held_backup(image, proxy):
             name = volume(
                 image + source, image=image, format="true", hold=f"{mac},80,{ADDRESS[source]}"
             )
-            container = start_web_server(name, mac)
+            run_with_mac_address(HOST, name, mac, "shell", 80, Cmd=["httpd", "-f", "-h", "/bin"])
             wait_until(f"an answer to {source}", lambda: answers(source), 20)
             assert source != HOST or answers(HOST, "127.0.0.1")
             assert not answers(other)
-            docker("rm", "--force", container)
+            docker("rm", "--force", name)

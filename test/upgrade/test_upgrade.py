@@ -7,6 +7,9 @@ unfolded generation whenever the class changes or one release takes its disk fro
 import hashlib
 import json
 import os
+import select
+import signal
+import socket
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -16,8 +19,10 @@ import pytest
 from lab import sandbox
 from lab.clients import connect
 from lab.load import Ledger
-from lab.sandbox import HOSTS, STATE, run, wait_until
+from lab.sandbox import ADDRESS, HOSTS, STATE, attempt, run, wait_until
 from lab.services import Services
+from support.containers import run_with_mac_address
+from support.disks import server_of
 from upgrade.rolling import (
     NEW,
     OLD,
@@ -88,6 +93,23 @@ class Pair:
         container = f"specreds-{UNFOLDED}-{now['serial']}"
         return run("docker", "exec", container, "sh", "-c", script, on=now["primary"])
 
+    def assert_gated(self):
+        """Whichever release made the gate, no reply passes it while its server is stopped."""
+        now = sandbox.service(LOGGED)
+        volume = f"specreds-{LOGGED}-{now['serial']}"
+        inspect = ("docker", "volume", "inspect", "--format={{.Status.device}}", volume)
+        server = server_of(run(*inspect, on=now["primary"]), now["primary"])
+        run("specreds", "pause", LOGGED)
+        with socket.create_connection((ADDRESS[now["primary"]], 8080), 60) as connection:
+            os.kill(server, signal.SIGSTOP)
+            connection.sendall(b"GET /none HTTP/1.0\r\n\r\n")
+            early = select.select([connection], [], [], 1)[0]
+            os.kill(server, signal.SIGCONT)
+            assert not early and connection.recv(1)
+        wait_until("the probe to pass", lambda: not sandbox.service(LOGGED)["problems"])
+        run("specreds", "resume", LOGGED)
+        assert self.check("gated")[0]["serial"] == now["serial"]
+
     def roll_class(self, build):
         for number in range(3):
             roll_osd(number, build)
@@ -145,9 +167,14 @@ def test_an_upgrade_and_a_rollback(pair, monkeypatch):
     roll_driver(b, NEW)
     pair.fail_over(b, monitor=OLD, server=NEW)
     pair.finish_fold(held_on=a)
+    pair.assert_gated()
     pair.fail_over_and_stay_unfolded(c, monitor=OLD, server=OLD)
     before = pair.check("one new driver")
     roll_driver(c, NEW)
+    # The old driver's gate is in the host's firewall, and the new driver looks after it.
+    run("iptables", "-t", "mangle", "-F", on=c)
+    wait_until("its rules to come back", lambda: "mac-source" in run("iptables-save", on=c))
+    pair.assert_gated()
 
     # A new monitor beside an old one, with the device servers that the old driver left.
     first = sandbox.status()["leader"]
@@ -168,6 +195,7 @@ def test_an_upgrade_and_a_rollback(pair, monkeypatch):
 
     # A package restarts both daemons of a machine, so a new monitor may meet an old driver too.
     pair.fail_over(a, monitor=NEW, server=OLD)
+    pair.assert_gated()
     roll_driver(a, NEW)
 
     # The old monitor leads again, from the state that the new one stored.
@@ -176,6 +204,7 @@ def test_an_upgrade_and_a_rollback(pair, monkeypatch):
     pair.fail_over(c, monitor=OLD, server=NEW)
     roll_monitor(first, NEW)
     pair.check("all new")
+    wait_until("the old gate to go", lambda: "SPECREDS" not in run("iptables-save", on=a))
     pair.fail_over_and_stay_unfolded(a, monitor=NEW, server=NEW)
 
     # And back, in the reverse order.
@@ -187,6 +216,32 @@ def test_an_upgrade_and_a_rollback(pair, monkeypatch):
         roll_driver(host, OLD)
     after = pair.check("old monitors and drivers")
     assert [now["serial"] for now in after] == [now["serial"] for now in before]
+    pair.assert_gated()
     pair.roll_class(OLD)
     pair.fail_over(b, monitor=OLD, server=OLD)
     pair.finish_fold(held_on=a)
+
+
+@pytest.mark.parametrize("first, second", [(OLD, NEW), (NEW, OLD)], ids=["upgrade", "rollback"])
+def test_a_hold_outlasts_a_change_of_driver_and_is_then_released(image, first, second):
+    host = next(host for host in HOSTS if host != sandbox.service(LOGGED)["primary"])
+    mac = "0e:00:00:00:00:77"
+
+    def docker(*arguments):
+        return run("docker", *arguments, on=host)
+
+    def answers(node):
+        url = f"http://{ADDRESS[host]}:8099/health"
+        return attempt("curl", "--fail", "--max-time", "1", url, on=node).returncode == 0
+
+    roll_driver(host, first)
+    options = ("--opt=format=true", f"--opt=hold={mac},8080,{ADDRESS['control']}")
+    docker("volume", "create", "--driver=specreds", *options, image)
+    run_with_mac_address(host, image, mac, "specreds-example-sqlite", 8080)
+    roll_driver(host, second)
+    wait_until("a probe's answer", lambda: answers("control"))
+    assert not answers("storage")
+    docker("volume", "rm", f"{image}.hold")
+    wait_until("the release", lambda: answers("storage"), 30)
+    docker("rm", "--force", image)
+    docker("volume", "rm", image)

@@ -1,24 +1,20 @@
-#include "volume/gate_rules.h"
+#include "volume/old_gates.h"
 
 #include <filesystem>
-#include <fstream>
 #include <map>
 #include <mutex>
-#include <set>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/json.h"
 #include "base/log.h"
 #include "base/process.h"
-#include "base/text.h"
 #include "base/wait.h"
+#include "device/guard_rules.h"
 
 namespace specreds {
 namespace {
 
-constexpr unsigned kFirstQueue = 21000;
-constexpr unsigned kMaxGates = 4000;
 constexpr int kGateRecordVersion = 1;
 constexpr auto kIptablesLimit = 10s;
 constexpr const char* kGateDirectory = "/run/specreds/gates";
@@ -34,7 +30,7 @@ struct GateRecord {
   }
 };
 
-/// It is made before the rules and removed after them, which keeps their queue from being reused.
+/// It is removed after the rules.
 std::filesystem::path gate_record_path(const std::string& volume) {
   return std::filesystem::path(kGateDirectory) / (volume + ".json");
 }
@@ -56,18 +52,6 @@ std::map<std::string, GateRecord> read_gate_records() {
     records.emplace(entry.path().stem(), read_gate_record(entry.path()));
   }
   return records;
-}
-
-std::uint16_t free_queue() {
-  std::set<unsigned> taken;
-  for (const auto& entry : read_gate_records()) taken.insert(entry.second.queue);
-  // The server of an abandoned disk still listens on its queue.
-  std::ifstream listeners("/proc/net/netfilter/nfnetlink_queue");
-  for (std::string line; std::getline(listeners, line);) taken.insert(std::stoi(line));
-  if (taken.size() >= kMaxGates) fail(EMFILE, "this host has {} gates already", kMaxGates);
-  std::uint16_t queue = kFirstQueue;
-  while (taken.contains(queue)) ++queue;
-  return queue;
 }
 
 /// One transaction. It makes the chain, or empties it.
@@ -121,53 +105,6 @@ void mend_gates(std::size_t turn) {
 }
 
 }  // namespace
-
-std::vector<std::string> ip_families() {
-  if (std::filesystem::exists("/proc/sys/net/ipv6")) return {"iptables", "ip6tables"};
-  return {"iptables"};
-}
-
-void require_bridged_traffic_filtered(const std::string& family) {
-  const std::string setting = "/proc/sys/net/bridge/bridge-nf-call-" + family;
-  if (!std::filesystem::exists(setting) || trim(read_file(setting)) != "1") {
-    fail(EOPNOTSUPP,
-         "a gate needs bridged traffic to be filtered; run: modprobe br_netfilter && sysctl "
-         "net.bridge.bridge-nf-call-{}=1",
-         family);
-  }
-}
-
-std::uint16_t add_gate_rules(const std::string& volume, const GateSetting& gate) {
-  const std::lock_guard lock(gates_mutex);
-  GateRecord record{free_queue(), gate.mac_address};
-  for (const std::string& family : ip_families()) {
-    require_bridged_traffic_filtered(family);
-    // VolumeOptions has checked every value in these.
-    auto add = [&](const std::string& rule) {
-      record.rules[family] += fmt::format("-A {} {}\n", record.chain(), rule);
-    };
-    if (family == "iptables") {
-      add(fmt::format("-p tcp -m conntrack --ctdir REPLY --ctorigdstport {} -j RETURN",
-                      gate.probe_port));
-      for (const SocketAddress& inside : gate.inside) {
-        add(fmt::format("-d {}{} -j RETURN", inside.address,
-                        inside.port == 0 ? "" : fmt::format(" -p tcp --dport {}", inside.port)));
-      }
-    }
-    add(fmt::format("-j NFQUEUE --queue-num {}", record.queue));
-  }
-  std::filesystem::create_directories(kGateDirectory);
-  replace_file(gate_record_path(volume),
-               to_text({{"version", kGateRecordVersion},
-                        {"queue", record.queue},
-                        {"mac_address", record.mac_address},
-                        {"rules", record.rules}}),
-               Durability::kUntilReboot);
-  for (const std::string& family : ip_families()) {
-    change_rules(family, record, rules_with_jump(family, record));
-  }
-  return record.queue;
-}
 
 void remove_gate_rules(const std::string& volume) {
   if (!std::filesystem::exists(gate_record_path(volume))) return;

@@ -1,0 +1,25 @@
+// Who is at a guarded volume's door, as /proc shows it.
+#pragma once
+
+#include <sys/types.h>
+
+#include <optional>
+#include <string_view>
+
+#include "base/files.h"
+
+namespace specreds {
+
+/// The network namespace of the container that this thread is setting up. Empty for Docker's own
+/// daemon, which copies files. Throws Error for any other thread, and for a container that could
+/// get round rules in that namespace.
+std::optional<Descriptor> network_of_entrant(pid_t thread);
+
+/// Whether a container could use it to get round a guard. The name has no "CAP_".
+bool defeats_guard(std::string_view capability);
+
+/// Equal for two descriptors of one namespace.
+ino_t namespace_id(const Descriptor& network);
+bool has_process(const Descriptor& network);
+
+}  // namespace specreds

@@ -1,0 +1,33 @@
+// Which published port a container's connection came through. Docker has rewritten that by the time
+// the container sees it, and only the host's connection tracking remembers.
+#pragma once
+
+#include <cstdint>
+#include <mutex>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "base/files.h"
+
+namespace specreds {
+
+class HostConnections {
+ public:
+  /// For the calling thread's network namespace. Throws Error.
+  HostConnections();
+
+  /// The port that the sender of this IPv4 TCP packet asked for, if the host knows.
+  std::optional<std::uint16_t> original_port(std::span<const unsigned char> packet);
+  /// Throws Error if the kernel cannot be asked.
+  void require_answers();
+
+ private:
+  /// Gives the answer's attributes, or sets errno.
+  std::optional<std::string> ask(std::string_view addresses, std::string_view ports);
+
+  std::mutex mutex_;
+  Descriptor socket_;
+};
+
+}  // namespace specreds
