@@ -1,6 +1,5 @@
 #include "device/guard_rules.h"
 
-#include <fcntl.h>
 #include <sched.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -25,6 +24,8 @@ constexpr const char* kDockerResolver = "127.0.0.11";
 /// On the packets that have been through the IP rules.
 constexpr unsigned kFilteredMark = 0x53524453;
 constexpr unsigned kTurnedBackMark = kFilteredMark + 1;
+constexpr unsigned kCopiedMark = kFilteredMark + 2;
+constexpr std::uint16_t kUnheardQueue = kArrivalQueue + 1;
 
 /// Adding first lets the deletion succeed whether or not the table exists.
 std::string without_table(const char* table) {
@@ -40,9 +41,10 @@ std::string ipv4_exceptions(const GateRules& gate) {
   std::string rules = fmt::format(
       "-A PREROUTING ! -i lo -p tcp --syn -j NFQUEUE --queue-num {}\n"
       "-A INPUT ! -i lo -p tcp --syn -j CONNMARK --save-mark\n"
+      "-A POSTROUTING -m mark --mark {} -j NFQUEUE --queue-num {}\n"
       "-A POSTROUTING -p tcp -m connmark ! --mark 0 -j ACCEPT\n"
       "-A POSTROUTING -d {} -j NFQUEUE --queue-num {}\n",
-      kArrivalQueue, kDockerResolver, kOutsideQueue);
+      kArrivalQueue, kCopiedMark, kUnheardQueue, kDockerResolver, kOutsideQueue);
   for (const auto& [address, port] : gate.inside) {
     rules += fmt::format("-A POSTROUTING ! -o lo -d {}{} -j NFQUEUE --queue-num {}\n", address,
                          port == 0 ? "" : fmt::format(" -p tcp --dport {}", port), kInsideQueue);
@@ -62,13 +64,17 @@ void add_gate_of_family(const std::string& family, const GateRules& gate) {
       kRulesLimit);
 }
 
-/// TCP takes a held packet for one that waits for a slow interface, and then keeps back what
-/// follows it, or sends little at a time. Each such piece would wait at the gate by itself.
-void keep_tcp_sending() {
-  for (const auto& [name, value] :
-       {std::pair{"tcp_autocorking", "0"}, {"tcp_min_tso_segs", "44"}}) {
-    Descriptor::open(fmt::format("/proc/sys/net/ipv4/{}", name), O_WRONLY).write_all(value, name);
-  }
+/// TCP takes a held packet for one that waits for a slow interface, and keeps back what follows, so
+/// a large reply would wait at the gate piece by piece. It does not count a copy, so that is what
+/// goes on. Dropping the packet itself here would fail the send; a queue with no listener does not.
+void send_copies() {
+  run({{"nft", without_table("ip specreds_copies") +
+                   fmt::format("table ip specreds_copies {{\nchain leaving {{\n"
+                               "type filter hook postrouting priority -200\n"
+                               "oif != lo meta l4proto tcp ct state established ct mark 0 "
+                               "dup to ip daddr meta mark set {}\n}}\n}}\n",
+                               kCopiedMark)}},
+      kRulesLimit);
 }
 
 void try_out(const char* needs, const std::function<void()>& work) {
@@ -95,7 +101,7 @@ void add_gate(const GateRules& gate) {
   for (const std::string& family : ip_families()) {
     families.push_back(std::async(std::launch::async, add_gate_of_family, family, gate));
   }
-  keep_tcp_sending();
+  send_copies();
   for (auto& family : families) family.get();
 }
 
@@ -158,15 +164,16 @@ void try_out_inner_hold() {
 }
 
 void try_out_gate() {
-  try_out("a gate needs the modules xt_NFQUEUE, xt_connmark and nf_conntrack_netlink", [] {
-    add_gate({});
-    for (const std::string& family : ip_families()) {
-      run({{family, "-t", "mangle", "-C", "POSTROUTING", "!", "-o", "lo", "-j", "NFQUEUE",
-            "--queue-num", std::to_string(kOutsideQueue)}},
-          kRulesLimit);
-    }
-    HostConnections().require_answers();
-  });
+  try_out("a gate needs the modules xt_NFQUEUE, xt_connmark, nft_dup_ipv4 and nf_conntrack_netlink",
+          [] {
+            add_gate({});
+            for (const std::string& family : ip_families()) {
+              run({{family, "-t", "mangle", "-C", "POSTROUTING", "!", "-o", "lo", "-j", "NFQUEUE",
+                    "--queue-num", std::to_string(kOutsideQueue)}},
+                  kRulesLimit);
+            }
+            HostConnections().require_answers();
+          });
 }
 
 }  // namespace specreds
