@@ -24,6 +24,7 @@ using Context = cls_method_context_t;
 
 constexpr unsigned kMaxTrackerRequestBytes = 8192;
 /// cls_rbd's keys, each 64 bits, and its RBD_FEATURE_OPERATIONS.
+constexpr const char* kSizeKey = "size";
 constexpr const char* kFeaturesKey = "features";
 constexpr const char* kOperationFeaturesKey = "op_features";
 constexpr std::uint64_t kHasOperationFeatures = 1U << 8;
@@ -74,6 +75,18 @@ void store(Context context, const char* name, const auto& value) {
   check(cls_cxx_setxattr(context, name, &bytes));
 }
 
+std::optional<std::uint64_t> read_number(Context context, const char* key) {
+  bufferlist stored;
+  const int result = cls_cxx_map_get_val(context, key, &stored);
+  if (result == -ENOENT) return std::nullopt;
+  check(result);
+  const std::string bytes = stored.to_str();
+  Decoder decoder(bytes);
+  std::uint64_t number = 0;
+  decoder(number);
+  return number;
+}
+
 /// `lock` must outlive the result.
 Header load_header(Context context, std::string& lock) {
   // Without this, a late request would bring back the header of a removed image.
@@ -82,25 +95,14 @@ Header load_header(Context context, std::string& lock) {
   check(cls_cxx_stat(context, &size, &modified));
   lock = read_xattr(context, kLockXattr).value_or("");
   Header header{load<Record>(context, kRecordXattr), lock};
-  notice_lock(header);
+  if (header.record.speculation) header.size_bytes = read_number(context, kSizeKey);
+  notice_stock_clients(header);
   return header;
-}
-
-std::uint64_t read_bits(Context context, const char* key) {
-  std::uint64_t bits = 0;
-  bufferlist stored;
-  const int result = cls_cxx_map_get_val(context, key, &stored);
-  if (result == -ENOENT) return bits;
-  check(result);
-  const std::string bytes = stored.to_str();
-  Decoder decoder(bytes);
-  decoder(bits);
-  return bits;
 }
 
 /// Returns the new value.
 std::uint64_t change_bit(Context context, const char* key, std::uint64_t bit, bool on) {
-  const std::uint64_t bits = (read_bits(context, key) & ~bit) | (on ? bit : 0);
+  const std::uint64_t bits = (read_number(context, key).value_or(0) & ~bit) | (on ? bit : 0);
   Encoder encoder;
   encoder(bits);
   bufferlist bytes = to_list(encoder.take());

@@ -27,9 +27,11 @@ void discard(Record& record, const Speculation& speculation) {
 
 }  // namespace
 
-void notice_lock(Header& header) {
+void notice_stock_clients(Header& header) {
   auto& speculation = header.record.speculation;
-  if (speculation && speculation->sealed && !header.lock.empty()) speculation->dirty = true;
+  if (!speculation || !speculation->sealed) return;
+  const bool resized = header.size_bytes && header.size_bytes != speculation->generation.size_bytes;
+  if (resized || !header.lock.empty()) speculation->dirty = true;
 }
 
 int apply(Header& header, const Begin& request) {
@@ -62,6 +64,7 @@ int apply(Header& header, const Seal& request) {
   if (speculation->dirty == request.fenced_lock.has_value()) return -EAGAIN;
   if (request.fenced_lock && *request.fenced_lock != header.lock) return -EAGAIN;
   speculation->sealed = true;
+  if (header.size_bytes) speculation->generation.size_bytes = *header.size_bytes;
   Parent& parent = header.record.parent;
   if (parent.client.address == speculation->fence_address) parent.may_write = false;
   return 0;

@@ -19,18 +19,21 @@ namespace specreds::cls {
 
 struct Header {
   Record record;
-  std::string_view lock;  ///< The lock xattr; empty if there is none.
+  std::string_view lock;                    ///< The lock xattr; empty if there is none.
+  std::optional<std::uint64_t> size_bytes;  ///< The image's.
 };
 
 /// Comes before every request. Seal removed the lock xattr, and unlocking leaves one behind, so its
-/// presence proves that somebody has held the lock since.
-void notice_lock(Header& header);
+/// presence proves that somebody has held the lock since. An image without a lock can still show
+/// that it was resized.
+void notice_stock_clients(Header& header);
 
 /// A final speculation deposes the parent here.
 /// -EBUSY: another speculation is open. -ESTALE: not the next generation. -EMLINK: too many
 /// generations await folding or deletion.
 int apply(Header& header, const Begin& request);
 
+/// The generation takes the image's size, which the parent could change until it was fenced.
 /// -ESTALE: the generation is over. -EALREADY: sealed before; an error, so that a repeat does not
 /// remove the lock again. -EAGAIN: the lock or the dirty bit is not what the caller saw.
 int apply(Header& header, const Seal& request);

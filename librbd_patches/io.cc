@@ -17,7 +17,7 @@ using Finish = std::function<void(ssize_t)>;
 /// Starts one call's I/O on the disk.
 using Start = std::function<void(const Handle&, Finish)>;
 
-constexpr std::size_t kPatternChunkBytes = 4U << 20;
+constexpr std::size_t kIterationBytes = 4U << 20;
 
 std::uint64_t clip(const Disk& disk, std::uint64_t offset, std::uint64_t length) {
   const std::uint64_t size = disk.size_bytes();
@@ -54,38 +54,14 @@ Start writing(std::uint64_t offset, std::uint64_t length, const char* data) {
   };
 }
 
-/// A few megabytes at a time, so that the length does not decide the memory.
-struct Repetition : std::enable_shared_from_this<Repetition> {
-  Disk* disk = nullptr;
-  std::string chunk;
-  std::uint64_t offset = 0;
-  std::uint64_t end = 0;
-  Disk::Completion done;
-
-  void next() {
-    const std::size_t length = std::min<std::uint64_t>(chunk.size(), end - offset);
-    disk->write(std::exchange(offset, offset + length), {chunk.data(), length},
-                [self = shared_from_this()](int result) {
-                  if (result < 0 || self->offset == self->end) return self->done(result);
-                  self->next();
-                });
-  }
-};
-
 Start repeating(std::uint64_t offset, std::size_t length, std::string_view pattern) {
   return [=](const Handle& handle, Finish finish) {
     if (pattern.empty() || length % pattern.size() != 0)
       return refuse(handle, EINVAL, std::move(finish));
     if (handle.read_only) return refuse(handle, EROFS, std::move(finish));
     const std::uint64_t count = clip(*handle.disk, offset, length);
-    const auto repetition = std::make_shared<Repetition>();
-    repetition->disk = handle.disk.get();
-    repetition->offset = offset;
-    repetition->end = offset + count;
-    repetition->done = counting(std::move(finish), count);
-    while (repetition->chunk.size() < std::min<std::uint64_t>(count, kPatternChunkBytes))
-      repetition->chunk += pattern;
-    repetition->next();
+    handle.disk->write_same(count == 0 ? 0 : offset, count, pattern,
+                            counting(std::move(finish), count));
   };
 }
 
@@ -170,7 +146,7 @@ int asynchronous(rbd_image_t image, rbd_completion_t c, Success success, const S
 ssize_t iterate(rbd_image_t image, std::uint64_t offset, std::uint64_t length,
                 int (*callback)(uint64_t, size_t, const char*, void*), void* argument) {
   const std::uint64_t count = clip(*handle_of(image).disk, offset, length);
-  std::string buffer(std::min<std::uint64_t>(count, kPatternChunkBytes), '\0');
+  std::string buffer(std::min<std::uint64_t>(count, kIterationBytes), '\0');
   for (std::uint64_t done = 0; done < count;) {
     const ssize_t read = rbd_read(
         image, offset + done, std::min<std::uint64_t>(buffer.size(), count - done), buffer.data());

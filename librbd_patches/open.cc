@@ -59,11 +59,15 @@ void attach_disk(const Opening& request, Role role, rbd_image_t image, Handle& h
   check(rbd_get_id(image, id.data(), id.size()), "cannot read the id of {}", spec.str());
   handle.image_id = id.data();
   if (role == Role::kChild || request.mode == Mode::kReadWrite) {
-    handle.disk = std::make_unique<Disk>(
-        cluster, spec, DiskOptions{role, request.child.value_or(0), handle.image_id});
+    handle.disk = std::make_unique<Disk>(cluster, spec,
+                                         DiskOptions{.role = role,
+                                                     .generation = request.child.value_or(0),
+                                                     .image_id = handle.image_id,
+                                                     .pool_id = pool.get_id()});
     return;
   }
-  Superposition control(cluster, spec, std::make_shared<librados::Rados>(pool), handle.image_id);
+  Superposition control(cluster, spec, std::make_shared<librados::Rados>(pool), handle.image_id,
+                        pool.get_id());
   if (!control.state().unfolded.empty()) {
     fail(EBUSY,
          "{0} is being folded, and a read-only handle would miss writes; wait, or run: specreds "

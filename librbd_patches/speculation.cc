@@ -16,7 +16,7 @@ Superposition control(rados_ioctx_t io, const char* name) {
   librados::IoCtx pool;
   librados::IoCtx::from_rados_ioctx_t(io, pool);
   return {Cluster(rados_ioctx_cct(io)), spec_in(pool, name),
-          std::make_shared<librados::Rados>(pool)};
+          std::make_shared<librados::Rados>(pool), "", pool.get_id()};
 }
 
 int collapse(rados_ioctx_t io, const char* name, std::uint64_t generation, std::uint32_t flags) {

@@ -17,7 +17,8 @@ target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 
 # These need the sandbox; test_disk.py runs them there.
 add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
-                          disk/protocol_test.cc commit/pipeline_test.cc site/promotion_test.cc)
+                          disk/edge_test.cc disk/protocol_test.cc
+                          commit/pipeline_test.cc site/promotion_test.cc)
 target_link_libraries(ceph_tests PRIVATE specreds_site GTest::gtest_main)
 
 add_executable(drive_route routes/drive_route.cc)

@@ -4,9 +4,12 @@
 
 namespace specreds {
 
-Connection::Connection(std::shared_ptr<librados::Rados> rados, const ImageSpec& spec)
+Connection::Connection(std::shared_ptr<librados::Rados> rados, const ImageSpec& spec,
+                       std::optional<std::int64_t> pool_id)
     : rados_(std::move(rados)), spec_(spec), address_(plain_address(rados_->get_addrs())) {
-  check(rados_->ioctx_create(spec.pool.c_str(), pool_), "cannot open pool '{}'", spec.pool);
+  check(pool_id ? rados_->ioctx_create2(*pool_id, pool_)
+                : rados_->ioctx_create(spec.pool.c_str(), pool_),
+        "cannot open pool '{}'", spec.pool);
   pool_.set_namespace(spec.rados_namespace);
 }
 

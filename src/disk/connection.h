@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 
 #include <rbd/librbd.hpp>
@@ -15,7 +16,9 @@ inline constexpr int kFenced = ESHUTDOWN;
 
 class Connection {
  public:
-  Connection(std::shared_ptr<librados::Rados> rados, const ImageSpec& spec);
+  /// With `pool_id`, opens that pool, whatever its name is now.
+  Connection(std::shared_ptr<librados::Rados> rados, const ImageSpec& spec,
+             std::optional<std::int64_t> pool_id = {});
 
   /// Without `id`, opens by name. `image` must not outlive this.
   void open_image(librbd::Image& image, bool read_only, const std::string& id = {});

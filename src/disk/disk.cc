@@ -76,6 +76,20 @@ void Disk::write(std::uint64_t offset, std::span<const char> data, Completion co
   parts_->submit(std::move(request), acceptable);
 }
 
+void Disk::write_same(std::uint64_t offset, std::uint64_t length, std::span<const char> pattern,
+                      Completion completion) {
+  // A piece refers to the data once for each repetition, so a short pattern is lengthened.
+  constexpr std::uint64_t kShortestData = 1U << 20;
+  Request request{Operation::kWrite, offset, length, nullptr, {}, std::move(completion)};
+  const bool acceptable = !pattern.empty() && pattern.size() <= kMaxWriteBytes;
+  if (acceptable) {
+    std::string data(pattern.begin(), pattern.end());
+    while (data.size() < std::min(length, kShortestData)) data += data;
+    request.data.append(data);
+  }
+  parts_->submit(std::move(request), acceptable);
+}
+
 void Disk::write_zeroes(std::uint64_t offset, std::uint64_t length, Completion completion) {
   parts_->submit({Operation::kZero, offset, length, nullptr, {}, std::move(completion)});
 }

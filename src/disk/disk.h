@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 
@@ -42,11 +43,16 @@ struct DiskOptions {
   /// The caller sees to the image's write log. Otherwise, an image with one is refused: EUCLEAN.
   bool knows_log = false;
   SnapshotHooks snapshots;
+  /// If set, opens the pool with this id, whatever its name is now.
+  std::optional<std::int64_t> pool_id;
+  /// For a parent that is opened only to fold: it does so although Ceph counts the pool as full.
+  bool folds_in_full_pool = false;
 };
 
 /// Any thread may submit I/O, at any offset and length. A write is durable when it completes.
 /// Overlapping writes land in the order of submission. A fence by `super` only delays I/O, and so
-/// does an unreachable cluster, for as long as that lasts.
+/// does an unreachable cluster, for as long as that lasts. An open disk stays with its pool and its
+/// image if they are renamed.
 ///
 /// Completions get 0 or a negative errno; -EINVAL is for a range past the end. They run one at a
 /// time, never inside the call that submits them. They may submit more, and must not block.
@@ -68,6 +74,9 @@ class Disk {
   void read(std::uint64_t offset, std::span<char> target, Completion completion);
   /// Copies `data` before it returns.
   void write(std::uint64_t offset, std::span<const char> data, Completion completion);
+  /// One write of `pattern` over and over. Its length does not decide the memory that it takes.
+  void write_same(std::uint64_t offset, std::uint64_t length, std::span<const char> pattern,
+                  Completion completion);
   void write_zeroes(std::uint64_t offset, std::uint64_t length, Completion completion);
   /// Frees space where it can. Unlike stock RBD's, the whole range then reads as zeroes.
   void discard(std::uint64_t offset, std::uint64_t length, Completion completion) {

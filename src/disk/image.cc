@@ -4,40 +4,20 @@
 #include <map>
 
 #include "base/error.h"
-#include "cls_specreds/encoding.h"
 #include "disk/connection.h"
+#include "disk/rbd_class.h"
 
 namespace specreds {
 namespace {
 
 using ceph::bufferlist;
+using rbd_class::arguments;
+using rbd_class::call;
+using rbd_class::kHead;
+using rbd_class::unpack;
 
-/// CEPH_NOSNAP: the image itself.
-constexpr std::uint64_t kHead = ~1ULL;
 constexpr std::string_view kSettingPrefix = "conf_";
 constexpr std::uint64_t kSettingsInAPage = 256;
-
-/// For the plain types that are used here, Ceph's encoding is the same as ours.
-bufferlist arguments(const auto&... values) {
-  cls::Encoder encoder;
-  encoder(values...);
-  bufferlist bytes;
-  bytes.append(encoder.take());
-  return bytes;
-}
-
-void unpack(const bufferlist& reply, auto&... values) {
-  const std::string bytes = reply.to_str();
-  cls::Decoder decoder(bytes, bytes.size());
-  decoder(values...);
-}
-
-int call(librados::IoCtx& pool, const std::string& object, const char* method, bufferlist input,
-         bufferlist& reply) {
-  librados::ObjectReadOperation operation;
-  operation.exec("rbd", method, input, &reply, nullptr);
-  return pool.operate(object, &operation, nullptr);
-}
 
 std::string id_of(Connection& connection) {
   const ImageSpec& spec = connection.spec();
@@ -171,6 +151,16 @@ ImageInfo describe(Connection& connection, const std::string& id) {
   if (unit != 0 && count > 1)
     info.geometry = {1U << order, static_cast<std::uint32_t>(unit), count};
   return info;
+}
+
+std::string header_summary(Connection& connection, const ImageInfo& info) {
+  std::map<std::string, bufferlist> values;
+  check(connection.pool().omap_get_vals_by_keys(
+            info.header_object(), {"size", "features", "flags", "parent", "snap_seq"}, &values),
+        "cannot open image {}", info.spec.str());
+  bufferlist summary;
+  for (const auto& [key, value] : values) summary.append(arguments(key, value.to_str()));
+  return summary.to_str();
 }
 
 void require_supported(Connection& connection, const ImageInfo& info) {

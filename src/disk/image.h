@@ -47,6 +47,9 @@ std::string find_id(Connection& connection);
 /// What the image with this id is called now; empty if it is deleted or in the trash.
 std::string find_name(Connection& connection, const std::string& id);
 
+/// Bytes that change with the image's size, features, flags and parent, and with a new snapshot.
+std::string header_summary(Connection& connection, const ImageInfo& info);
+
 /// Throws EOPNOTSUPP, naming the feature or setting and how to turn it off.
 void require_supported(Connection& connection, const ImageInfo& info);
 

@@ -37,11 +37,11 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
       session_(random_id()),
       sequencer_(sequencer),
       phase_(options_.role == Role::kChild ? DiskPhase::kChild : DiskPhase::kParent),
-      link_(std::make_unique<Link>(
-          cluster_, spec_, options_.image_id, sequencer, [this] { wake(); }, options_.snapshots)),
-      image_id_(link_->base.info().id),
+      link_(std::make_unique<Link>(cluster_, spec_, options_, sequencer, [this] { wake(); })),
       stack_(options_.index_bytes),
       queue_(sequencer, stack_, link_->base.info().geometry, [this] { wake(); }) {
+  options_.image_id = link_->base.info().id;
+  options_.pool_id = link_->connection.pool().get_id();
   stack_.use(link_.get());
   try {
     open();
@@ -66,6 +66,7 @@ void Keeper::open() {
     const cls::Generation generation = claim_child(*link_, session_, options_.generation);
     generation_ = generation.number;
     link_->connection.wait_for_latest_map();
+    link_->base.catch_up();
     if (!options_.knows_log) require_no_log(*link_);
     load_layers(link_->tracker.get(), &generation);
     set_size(generation.size_bytes);
@@ -73,6 +74,7 @@ void Keeper::open() {
     return;
   }
   fenced_writers_.push_back(claim_parent(*link_, session_));
+  link_->base.catch_up();
   try {
     step(false);
   } catch (const Lost& lost) {
@@ -131,10 +133,12 @@ void Keeper::step(bool closing) {
         stack_.stop_collecting();
         return queue_.take_demand();
       });
+      if (demand.needs_mending) mend();
       if (phase_ == DiskPhase::kChild) watch_child(closing);
       if (phase_ == DiskPhase::kChild) return;
 
       if (!writing_) seek_writing(demand.write_waiting || announced_writes_ > 0);
+      if (writing_) link_->base.keep_lock();
       if (writing_) tend_fold();
       sequencer_.submit([this] { queue_.confirm_reads(); });
       if (closing && (!writing_ || unfolded_.empty())) {
@@ -157,8 +161,7 @@ void Keeper::reconnect() {
   set_writing(false);
   attached_ = false;
   set_access(Access::kHeld);
-  auto fresh = std::make_unique<Link>(
-      cluster_, spec_, image_id_, sequencer_, [this] { wake(); }, options_.snapshots);
+  auto fresh = std::make_unique<Link>(cluster_, spec_, options_, sequencer_, [this] { wake(); });
   // A resent write now brings the fence with it, so its earlier copy cannot land after it.
   fresh->connection.wait_for_latest_map();
   wait_for_idle();
@@ -171,6 +174,13 @@ void Keeper::reconnect() {
   fenced_writers_.push_back(link_->connection.address());
   link_ = std::move(fresh);
   fenced_ = false;
+}
+
+void Keeper::mend() {
+  wait_for_idle();
+  if (writing_) link_->base.take_lock({});
+  link_->base.mend();
+  sequencer_.call([&] { queue_.resume(); });
 }
 
 void Keeper::watch_child(bool closing) {
@@ -286,7 +296,7 @@ std::unique_ptr<Connection> Keeper::writer_connection() {
   std::unique_lock lock(mutex_);
   auto rados = writer_;
   lock.unlock();
-  return rados ? std::make_unique<Connection>(std::move(rados), spec_) : nullptr;
+  return rados ? std::make_unique<Connection>(std::move(rados), spec_, options_.pool_id) : nullptr;
 }
 
 bool Keeper::writes_on(const Connection& connection) {
@@ -340,7 +350,11 @@ void Keeper::set_phase(DiskPhase phase) {
 
 void Keeper::wait_for_idle() {
   // As long as the I/O itself takes: nothing can be resent or closed before it has come back.
-  while (!wait_until(10s, [&] { return sequencer_.call([&] { return queue_.idle(); }); })) {
+  auto is_idle = [&] {
+    stack_.stop_collecting();
+    return queue_.idle();
+  };
+  while (!wait_until(10s, [&] { return sequencer_.call(is_idle); })) {
     log::warning(name_, "still waiting for Ceph to answer");
   }
 }

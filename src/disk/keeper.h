@@ -9,7 +9,7 @@
 //      lose <------- deposed --------+--- tend_fold
 //
 // seek_writing sets the dirty bit only for a waiting write. Until one comes or the speculation
-// ends, the parent only reads.
+// ends, the parent only reads. Whenever a request gets kNeedsMending, mend comes first.
 #pragma once
 
 #include <atomic>
@@ -55,6 +55,7 @@ class Keeper {
   /// One round with the tracker. Reconnects as often as fences make it.
   void step(bool closing);
   void reconnect();
+  void mend();
   void watch_child(bool closing);
   void seek_writing(bool must_write);
   void tend_fold();
@@ -74,7 +75,7 @@ class Keeper {
   const Cluster cluster_;
   const ImageSpec spec_;
   const std::string name_;
-  const DiskOptions options_;
+  DiskOptions options_;  // With the ids of the pool and the image, once they are open.
   const std::uint64_t session_;
   Sequencer& sequencer_;
 
@@ -95,7 +96,6 @@ class Keeper {
 
   // The thread's own.
   std::unique_ptr<Link> link_;
-  std::string image_id_;
   std::uint64_t generation_ = 0;  // Of a child.
   bool fenced_ = false;           // link_ is.
   bool attached_ = false;         // The tracker has link_'s address.

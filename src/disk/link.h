@@ -10,16 +10,15 @@
 namespace specreds {
 
 struct Link {
-  /// Opens by `id`, or by name if that is empty.
-  Link(const Cluster& cluster, const ImageSpec& spec, const std::string& id, Sequencer& owner,
-       std::function<void()> on_header_change, const SnapshotHooks& snapshots)
+  Link(const Cluster& cluster, const ImageSpec& spec, const DiskOptions& options, Sequencer& owner,
+       std::function<void()> on_header_change)
       : sequencer(owner),
-        connection(cluster.connect(), spec),
-        base(connection, id, sequencer, std::move(on_header_change)),
+        connection(cluster.connect(), spec, options.pool_id),
+        base(connection, options, sequencer, std::move(on_header_change)),
         overlays(connection, base.info(), sequencer),
         tracker(connection, base.info()) {
     ledger_entry.open(connection.rados());
-    if (snapshots.before) base.watch_snapshots(snapshots);
+    if (options.snapshots.before) base.watch_snapshots(options.snapshots);
   }
 
   Sequencer& sequencer;

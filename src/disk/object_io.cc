@@ -64,9 +64,14 @@ struct Fold {
   std::vector<Span> zeroes;
   std::vector<std::pair<Span, std::uint64_t>> data;  // With the generation that has it.
   std::shared_ptr<OverlayBytes> bytes;
+  std::uint32_t end = 0;  // Of the last span.
   std::size_t zeroes_started = 0;
   std::size_t deletions_started = 0;
 };
+
+void make_room(const std::shared_ptr<Fold>& fold, Done done) {
+  fold->link.base.make_room(fold->object, fold->end, std::move(done));
+}
 
 void write_zeroes(const std::shared_ptr<Fold>& fold, Done done) {
   auto start_next = [fold](const Done& zeroed) {
@@ -146,6 +151,7 @@ void fold_object(const ObjectView& view, Done done) {
     if (segment.source == Source::kBase) continue;
     geometry.for_each_span(view.object, segment.offset, segment.end, view.image_bytes,
                            [&](const Span& span) {
+                             fold->end = span.offset + span.length;
                              if (segment.source == Source::kZeroes) {
                                fold->zeroes.push_back(span);
                              } else {
@@ -154,7 +160,7 @@ void fold_object(const ObjectView& view, Done done) {
                            });
   }
   // Built from the last step to the first.
-  for (const auto step : {delete_overlays, write_data, write_zeroes}) {
+  for (const auto step : {delete_overlays, write_data, write_zeroes, make_room}) {
     done = [fold, step, next = std::move(done)](int result) {
       result < 0 ? next(result) : step(fold, next);
     };

@@ -18,6 +18,17 @@ std::optional<std::uint64_t> next_candidate(const std::vector<Layer>& layers, st
   return next;
 }
 
+ceph::bufferlist cut(const ceph::bufferlist& repeating, std::uint64_t offset, unsigned length) {
+  ceph::bufferlist whole;
+  for (auto at = static_cast<unsigned>(offset % repeating.length()); whole.length() < length;
+       at = 0) {
+    ceph::bufferlist part;
+    part.substr_of(repeating, at, std::min(repeating.length() - at, length - whole.length()));
+    whole.claim_append(part);
+  }
+  return whole;
+}
+
 }  // namespace
 
 RequestQueue::RequestQueue(Sequencer& sequencer, OverlayStack& stack, Geometry geometry,
@@ -49,9 +60,14 @@ void RequestQueue::set_access(Access access) {
   pump();
 }
 
+void RequestQueue::resume() {
+  needs_mending_ = false;
+  pump();
+}
+
 RequestQueue::Demand RequestQueue::take_demand() {
   for (auto& read : std::exchange(unconfirmed_, {})) confirming_.push_back(std::move(read));
-  return {bounced_, open_writes_ > 0};
+  return {bounced_, open_writes_ > 0, needs_mending_};
 }
 
 void RequestQueue::confirm_reads() {
@@ -59,7 +75,7 @@ void RequestQueue::confirm_reads() {
 }
 
 void RequestQueue::pump() {
-  if (bounced_ || access_ == Access::kHeld || access_ == Access::kLost) return;
+  if (bounced_ || needs_mending_ || access_ == Access::kHeld || access_ == Access::kLost) return;
   while (pieces_in_flight_ < kMaxPiecesInFlight && send_next()) {
   }
   if (access_ == Access::kWriter) pump_fold();
@@ -99,9 +115,8 @@ void RequestQueue::send(const Part& part) {
   const std::uint64_t within = part.span.image_offset - request.offset;
   Piece piece{request.operation, part.span};
   if (request.operation == Operation::kRead) piece.target = request.target + within;
-  if (request.operation == Operation::kWrite) {
-    piece.data.substr_of(request.data, static_cast<unsigned>(within), part.span.length);
-  }
+  if (request.operation == Operation::kWrite)
+    piece.data = cut(request.data, within, part.span.length);
   if (++pieces_in_flight_ == 1) pacer_.set_busy(Clock::now(), true);
   stack_.submit(std::move(piece), [this, part, reader = access_ == Access::kReader](int result) {
     on_piece_done(part, reader, result);
@@ -113,10 +128,9 @@ void RequestQueue::on_piece_done(const Part& part, bool needs_confirming, int re
   if (part.open->request.operation != Operation::kRead)
     being_written_.erase(part.span.image_offset);
   if (access_ == Access::kLost) {
-    finish_piece(*part.open, needs_confirming ? -kFenced : result);
-  } else if (result == -kFenced) {
+    finish_piece(*part.open, needs_confirming || result == -kNeedsMending ? -kFenced : result);
+  } else if (pause_for(result)) {
     resend_.emplace(std::pair(part.open->sequence, part.span.image_offset), part);
-    note_bounce();
   } else if (needs_confirming) {
     unconfirmed_.emplace_back(part.open, result);
     wake_();
@@ -126,8 +140,10 @@ void RequestQueue::on_piece_done(const Part& part, bool needs_confirming, int re
   pump();
 }
 
-void RequestQueue::note_bounce() {
-  if (!std::exchange(bounced_, true)) wake_();
+bool RequestQueue::pause_for(int result) {
+  if (result != -kFenced && result != -kNeedsMending) return false;
+  if (!std::exchange(result == -kFenced ? bounced_ : needs_mending_, true)) wake_();
+  return true;
 }
 
 void RequestQueue::finish_piece(Open& open, int result) {
@@ -173,8 +189,7 @@ void RequestQueue::pump_fold() {
         ++objects_folded_;
       } else {
         fold_cursor_ = std::min(fold_cursor_, number);
-        if (result == -kFenced) note_bounce();
-        if (result != -kFenced) fold_error_ = result;
+        if (!pause_for(result)) fold_error_ = result;
       }
       pump();
       if (folds_in_flight_ == 0 && !next_candidate(stack_.layers(), fold_cursor_)) wake_();

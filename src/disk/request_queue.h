@@ -1,4 +1,5 @@
-// Holds a disk's requests while it may not send them, and sends again those that a fence bounced.
+// Holds a disk's requests while it may not send them, and sends again those that a fence bounced
+// or that found the image in need of mending.
 #pragma once
 
 #include <deque>
@@ -17,7 +18,7 @@ struct Request {
   std::uint64_t offset = 0;
   std::uint64_t length = 0;
   char* target = nullptr;
-  ceph::bufferlist data;
+  ceph::bufferlist data;  ///< It repeats if it is shorter than `length`.
   Done done;
 };
 
@@ -35,6 +36,7 @@ class RequestQueue {
   struct Demand {
     bool bounced = false;  ///< The connection is fenced.
     bool write_waiting = false;
+    bool needs_mending = false;  ///< Nothing is sent until resume().
   };
   struct FoldState {
     cls::FoldProgress progress;
@@ -52,7 +54,9 @@ class RequestQueue {
 
   void set_access(Access access);
   /// The stack has a new connection. Only while idle().
-  void forget_bounce() { bounced_ = false; }
+  void forget_bounce() { bounced_ = needs_mending_ = false; }
+  /// The image is mended. Only while idle().
+  void resume();
   /// Also sets aside the reads that have finished so far, for confirm_reads().
   Demand take_demand();
   /// The tracker has said, after take_demand(), that this is still the parent.
@@ -83,7 +87,8 @@ class RequestQueue {
   void complete(Done done, int result);
   void fail_everything();
   void pump_fold();
-  void note_bounce();
+  /// Whether the result means "again, later". If so, nothing more is sent until then.
+  bool pause_for(int result);
 
   Sequencer& sequencer_;
   OverlayStack& stack_;
@@ -92,6 +97,7 @@ class RequestQueue {
 
   Access access_ = Access::kHeld;
   bool bounced_ = false;
+  bool needs_mending_ = false;
   std::uint64_t last_sequence_ = 0;
   std::size_t pieces_in_flight_ = 0;
   std::deque<std::shared_ptr<Open>> uncut_;

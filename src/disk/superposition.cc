@@ -7,6 +7,7 @@
 #include "base/wait.h"
 #include "disk/disk.h"
 #include "disk/fence.h"
+#include "disk/full_pool.h"
 #include "disk/generations.h"
 #include "disk/tracker.h"
 
@@ -28,10 +29,11 @@ const cls::Discarded* find_discarded(const cls::Record& record, std::uint64_t ge
 }  // namespace
 
 Superposition::Superposition(Cluster cluster, const ImageSpec& spec,
-                             std::shared_ptr<librados::Rados> rados, const std::string& image_id)
+                             std::shared_ptr<librados::Rados> rados, const std::string& image_id,
+                             std::optional<std::int64_t> pool_id)
     : cluster_(std::move(cluster)),
       connection_(std::make_unique<Connection>(rados ? std::move(rados) : cluster_.connect(),
-                                               cluster_.complete(spec))),
+                                               cluster_.complete(spec), pool_id)),
       info_(describe(*connection_, image_id)) {}
 
 Superposition::~Superposition() = default;
@@ -185,6 +187,14 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
       on_progress(progress);
     }
     if (Clock::now() > deadline) {
+      if (!folder.valid() && !record.speculation && is_full(*connection_, info_)) {
+        fail(ETIMEDOUT,
+             "the parent of {0} cannot fold, because its pool is full. Nothing is lost; make room, "
+             "or "
+             "depose the parent with: rbd super --final --no-map {0} && rbd collapse --abort {0} "
+             "&& specreds tidy {0}",
+             info_.spec.str());
+      }
       fail(ETIMEDOUT,
            "the fold of {0} has stalled{1}. Nothing is lost; to go on, run: specreds tidy {0}",
            info_.spec.str(), record.speculation ? ", until its child collapses" : "");
@@ -201,9 +211,12 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
       continue;
     }
     // Detached, so that a fold that hangs cannot hold up the timeout.
-    std::packaged_task<void()> task([disk_cluster, spec = info_.spec, id = info_.id] {
-      Disk(disk_cluster, spec, {.image_id = id, .knows_log = true}).close();
-    });
+    const DiskOptions options{.image_id = info_.id,
+                              .knows_log = true,
+                              .pool_id = connection_->pool().get_id(),
+                              .folds_in_full_pool = is_full(*connection_, info_)};
+    std::packaged_task<void()> task(
+        [disk_cluster, spec = info_.spec, options] { Disk(disk_cluster, spec, options).close(); });
     folder = task.get_future();
     std::thread(std::move(task)).detach();
   }

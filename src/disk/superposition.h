@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "cls_specreds/record.h"
 #include "disk/cluster.h"
@@ -22,7 +23,8 @@ class Superposition {
  public:
   /// `rados` is a connection of the cluster, which may be shared. Without it, this connects.
   Superposition(Cluster cluster, const ImageSpec& spec,
-                std::shared_ptr<librados::Rados> rados = nullptr, const std::string& image_id = {});
+                std::shared_ptr<librados::Rados> rados = nullptr, const std::string& image_id = {},
+                std::optional<std::int64_t> pool_id = {});
   ~Superposition();
   Superposition(const Superposition&) = delete;
   Superposition& operator=(const Superposition&) = delete;
@@ -48,7 +50,7 @@ class Superposition {
   void clean_up();
 
   /// Returns once `generation` and all before it are folded. If no live parent is folding, opens
-  /// the image through `disk_cluster` and does it here.
+  /// the image through `disk_cluster` and does it here, even if the pool is full.
   void finish_fold(std::uint64_t generation, const Cluster& disk_cluster,
                    const std::function<void(const cls::FoldProgress&)>& on_progress);
 

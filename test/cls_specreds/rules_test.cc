@@ -12,7 +12,7 @@ class Rules : public testing::Test {
   /// As the OSD does it: a refusal changes nothing.
   int send(const auto& request) {
     Header draft = header;
-    notice_lock(draft);
+    notice_stock_clients(draft);
     const int result = apply(draft, request);
     if (result >= 0) header = draft;
     return result;
@@ -55,6 +55,16 @@ TEST_F(Rules, AWriteSetsTheDirtyBitAndAReadDoesNot) {
   EXPECT_EQ(send_twice(Collapse{{}, 1, true}), 0);
   EXPECT_EQ(header.record.discarded.at(0).child_address, "c1");
   EXPECT_EQ(header.record.parent.client.address, "p2");
+}
+
+TEST_F(Rules, AResizeCountsBeforeTheSealAndIsDirtyAfterIt) {
+  header.size_bytes = 300;
+  speculate(1);
+  EXPECT_EQ(send_twice(Collapse{{}, 1, true}), 1);
+  EXPECT_EQ(header.record.unfolded.at(0).size_bytes, 300U);
+  speculate(2);
+  header.size_bytes = 200;
+  EXPECT_EQ(send_twice(Collapse{{}, 2, true}), 0);
 }
 
 TEST_F(Rules, NothingOpensOrIsPromotedBeforeTheFenceIsComplete) {

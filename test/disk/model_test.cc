@@ -103,6 +103,182 @@ INSTANTIATE_TEST_SUITE_P(
                     Kind{"ErasureCoded", "--data-pool erasure-data"}),
     [](const auto& kind) { return kind.param.name; });
 
+/// What operators do to an image in use, in a random order, between failovers.
+class Operated : public Model {
+ protected:
+  using Step = void (Operated::*)();
+
+  /// Takes each step once in every round. SPECREDS_ROUNDS=N makes the run longer.
+  void run_rounds(std::vector<Step> steps) {
+    spec.pool = spec.name;
+    shell(fmt::format("ceph osd pool create {} 2", spec.pool));
+    disk_bytes = prepare();
+    is_clone = std::string(GetParam().name) == "Clone";
+    parent = open();
+    const char* rounds = std::getenv("SPECREDS_ROUNDS");  // NOLINT(concurrency-mt-unsafe)
+    for (int left = rounds != nullptr ? std::stoi(rounds) : 1; left > 0; --left) {
+      std::shuffle(steps.begin(), steps.end(), random);
+      for (const Step step : steps) {
+        ASSERT_NO_FATAL_FAILURE((this->*step)()) << history;
+        ASSERT_NO_FATAL_FAILURE(random_io(*parent, disk_bytes, random, 1)) << history;
+        ASSERT_FALSE(HasFailure()) << history;
+      }
+      ASSERT_TRUE(same_bytes(exported(), disk_bytes)) << history;
+      for (const auto& [name, bytes] : snapshots) {
+        ASSERT_TRUE(same_bytes(exported("@" + name), bytes)) << name << " after" << history;
+      }
+    }
+    parent.reset();
+    EXPECT_TRUE(leftovers().empty());
+  }
+
+ public:
+  void toggle_object_map() {
+    if (now().has_object_map()) return rbd_beside_io("feature disable {} object-map");
+    if (!now().has_exclusive_lock()) toggle_lock();
+    rbd_beside_io("feature enable {} object-map");
+    if (random() % 4 != 0) rbd_beside_io("object-map rebuild {}");
+  }
+
+  void toggle_lock() {
+    if (now().has_object_map()) toggle_object_map();
+    rbd_beside_io(now().has_exclusive_lock() ? "feature disable {} exclusive-lock"
+                                             : "feature enable {} exclusive-lock");
+  }
+
+  void resize() {
+    disk_bytes.resize(4 * kMiB + random() % (12 * kMiB) / 512 * 512);
+    rbd(fmt::format("resize --allow-shrink --size {}B {{}}", disk_bytes.size()));
+    parent->refresh();
+    ASSERT_EQ(parent->size_bytes(), disk_bytes.size());
+  }
+
+  void snapshot() {
+    const std::string name = fmt::format("s{}", random() % 3);
+    if (snapshots.erase(name) == 1) return rbd_beside_io("snap rm {}@" + name);
+    rbd("snap create {}@" + name);
+    snapshots[name] = disk_bytes;
+  }
+
+  void flatten() {
+    if (std::exchange(is_clone, false)) rbd_beside_io("flatten {}");
+  }
+
+  void rename_image() {
+    const std::string name = fmt::format("renamed-{:x}", random());
+    rbd_beside_io(fmt::format("rename {{}} {}/{}", spec.pool, name));
+    spec.name = name;
+  }
+
+  void rename_pool() {
+    const std::string name = fmt::format("{}-{}", control().info().id, random() % 100000);
+    history += "\n  rename the pool";
+    shell(fmt::format("ceph osd pool rename {} {}", spec.pool, name));
+    spec.pool = name;
+  }
+
+  void damage_object_map() {
+    if (!now().has_object_map()) toggle_object_map();
+    history += "\n  empty the object map";
+    parent.reset();
+    empty_the_object_map();
+    if (random() % 2 == 0) return fail_over();
+    parent = open();
+  }
+
+  void fail_over() {
+    history += "\n  fail over";
+    const std::uint64_t generation = control().super(false);
+    auto child = open(Role::kChild);
+    ASSERT_NO_FATAL_FAILURE(random_io(*child, disk_bytes, random, 3));
+    ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+    if (random() % 2 == 0) {
+      ASSERT_NO_FATAL_FAILURE(random_io(*child, disk_bytes, random, 1));
+    }
+    wait_for_fold();
+    parent = std::move(child);
+    parent->refresh();
+  }
+
+  void resize_inside_a_super() {
+    history += "\n  begin a super";
+    const std::uint64_t generation = control().begin(false);
+    ASSERT_NO_FATAL_FAILURE(resize());
+    control().seal(generation);
+    std::string speculative = disk_bytes;
+    const auto child = open(Role::kChild);
+    ASSERT_EQ(child->size_bytes(), speculative.size());
+    ASSERT_NO_FATAL_FAILURE(random_io(*child, speculative, random, 1));
+    ASSERT_EQ(control().collapse(generation, false), Outcome::kDiscarded);
+    control().clean_up();
+  }
+
+  void fold_in_a_full_pool() {
+    history += "\n  fold in a full pool";
+    const std::uint64_t generation = control().super(false);
+    ASSERT_NO_FATAL_FAILURE(random_io(*open(Role::kChild), disk_bytes, random, 12));
+    ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+    parent.reset();
+    {
+      const FullCluster full(cluster);
+      wait_for_fold();
+      EXPECT_TRUE(same_bytes(exported(), disk_bytes));
+    }
+    parent = open();
+  }
+
+ private:
+  ImageInfo now() {
+    Connection connection(observer, spec);
+    return describe(connection);
+  }
+
+  void rbd(const std::string& words) {
+    history += "\n  rbd " + words;
+    shell("/usr/bin/rbd " + fmt::format(fmt::runtime(words), spec.str()));
+  }
+
+  void rbd_beside_io(const std::string& words) {
+    std::mt19937_64 own(random());  // So that the steps do not depend on how long this one takes.
+    auto command = std::async(std::launch::async, [&] { rbd(words); });
+    do {
+      ASSERT_NO_FATAL_FAILURE(random_io(*parent, disk_bytes, own, 4));
+    } while (command.wait_for(20ms) != std::future_status::ready);
+    command.get();
+  }
+
+  const std::shared_ptr<librados::Rados> observer = cluster.connect();
+  std::unique_ptr<Disk> parent;
+  std::string disk_bytes;
+  std::map<std::string, std::string> snapshots;
+  bool is_clone = false;
+  std::string history;
+};
+
+TEST_P(Operated, AgreesWithStockLibrbd) {
+  run_rounds({&Operated::toggle_object_map, &Operated::toggle_lock, &Operated::resize,
+              &Operated::snapshot, &Operated::snapshot, &Operated::flatten, &Operated::rename_image,
+              &Operated::rename_pool, &Operated::damage_object_map, &Operated::fail_over,
+              &Operated::resize_inside_a_super});
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Images, Operated,
+    testing::Values(Kind{"Clone", "--object-size 1M"},
+                    Kind{"Striped", "--object-size 1M --stripe-unit 64K --stripe-count 3"}),
+    [](const auto& kind) { return kind.param.name; });
+
+using OperatedUntilFull = Operated;
+
+TEST_P(OperatedUntilFull, AgreesWithStockLibrbd) {
+  run_rounds({&Operated::snapshot, &Operated::resize, &Operated::toggle_object_map,
+              &Operated::fold_in_a_full_pool});
+}
+
+INSTANTIATE_TEST_SUITE_P(Images, OperatedUntilFull,
+                         testing::Values(Kind{"Clone", "--object-size 1M"}),
+                         [](const auto& kind) { return kind.param.name; });
+
 using Stacking = ImageTest;
 
 TEST_F(Stacking, GenerationsThatNobodyFoldedReadAsOneDisk) {

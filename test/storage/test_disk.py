@@ -5,13 +5,20 @@ from lab.sandbox import BUILD, attempt
 SHARDS = 3  # They spend much of their time waiting for Ceph's monitor.
 
 
+def require_pass(pattern, env=None):
+    program = BUILD / "test/ceph_tests"
+    result = attempt(program, f"--gtest_filter={pattern}", env=env or {}, timeout=900)
+    assert result.returncode == 0 and "[       OK ]" in result.stdout, result.stdout + result.stderr
+
+
 def test_the_disk_library_and_the_class():
     def shard(index):
         env = {"GTEST_TOTAL_SHARDS": str(SHARDS), "GTEST_SHARD_INDEX": str(index)}
-        return attempt(BUILD / "test/ceph_tests", env=env, timeout=900)
+        require_pass("-*Full*", env)
 
     with ThreadPoolExecutor(SHARDS) as threads:
-        for result in threads.map(shard, range(SHARDS)):
-            assert result.returncode == 0 and "[  PASSED  ]" in result.stdout, (
-                result.stdout + result.stderr
-            )
+        list(threads.map(shard, range(SHARDS)))
+
+
+def test_the_disk_in_a_full_cluster():
+    require_pass("*Full*")

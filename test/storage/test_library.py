@@ -158,6 +158,29 @@ def test_python_on_the_parent(image):
     assert exported(image, 3) == b"two"
 
 
+@pytest.mark.parametrize("env", [PATCHED, PATCHED_CHILD], ids=["parent", "child"])
+def test_a_write_lands_after_the_thick_zeroes_before_it(image, env):
+    if env is PATCHED_CHILD:
+        run("rbd", "super", "--no-map", image)
+    python(
+        image,
+        env,
+        """
+        with rbd.Image(pool, name) as image:
+            image.write(b"old", 11 << 20)
+            thick = rbd.RBD_WRITE_ZEROES_FLAG_THICK_PROVISION
+            requests = [
+                image.aio_write_zeroes(0, 12 << 20, lambda completion: None, thick),
+                image.aio_write(b"later", 9 << 20, lambda completion: None),
+            ]
+            for request in requests:
+                request.wait_for_complete_and_cb()
+            assert image.read(9 << 20, 5) == b"later"
+            assert image.read(11 << 20, 3) == bytes(3)
+    """,
+    )
+
+
 def test_python_on_the_child(image):
     run("rbd", "super", "--no-map", image)
     python(

@@ -6,6 +6,7 @@
 #include "base/random.h"
 #include "base/text.h"
 #include "base/wait.h"
+#include "cls_specreds/encoding.h"
 
 namespace specreds::test {
 namespace {
@@ -81,6 +82,28 @@ void random_io(Disk& disk, std::string& model, std::mt19937_64& random, int batc
   ASSERT_TRUE(same_bytes(read(disk, 0, model.size()), model));
 }
 
+FullCluster::FullCluster(const Cluster& cluster) : rados_(cluster.connect()) {
+  set_full(true);
+}
+
+FullCluster::~FullCluster() {
+  set_full(false);
+}
+
+void FullCluster::set_full(bool full) {
+  for (const auto& [name, usual] :
+       {std::pair("full", 0.95), {"backfillfull", 0.9}, {"nearfull", 0.85}}) {
+    const std::string command =
+        fmt::format(R"({{"prefix":"osd set-{}-ratio","ratio":{}}})", name, full ? 0.0001 : usual);
+    EXPECT_EQ(rados_->mon_command(command, {}, nullptr, nullptr), 0);
+  }
+  EXPECT_TRUE(wait_until(60s, [&] {
+    ceph::bufferlist pools;
+    rados_->mon_command(R"({"prefix":"osd pool ls","detail":"detail"})", {}, &pools, nullptr);
+    return (pools.to_str().find(",full") != std::string::npos) == full;
+  }));
+}
+
 ImageTest::ImageTest()
     : cluster({}, Cluster::kNoTimeout),
       spec{"rbd", "", fmt::format("test-{:x}", random_id())},
@@ -99,6 +122,22 @@ void ImageTest::create(std::uint64_t bytes, const std::string& options) {
 Superposition& ImageTest::control() {
   if (!control_) control_ = std::make_unique<Superposition>(cluster, spec);
   return *control_;
+}
+
+void ImageTest::empty_the_object_map() {
+  Connection connection(cluster.connect(), spec);
+  const ImageInfo info = describe(connection);
+  const std::string map = "rbd_object_map." + info.id;
+  check(connection.pool().remove(map), "cannot remove {}", map);
+  cls::Encoder encoder;
+  const std::uint64_t objects = info.geometry.object_limit(info.size_bytes);
+  const std::uint8_t absent = 0;
+  encoder(objects, absent);
+  ceph::bufferlist input;
+  ceph::bufferlist output;
+  input.append(encoder.take());
+  check(connection.pool().exec(map, "rbd", "object_map_resize", input, output), "cannot make {}",
+        map);
 }
 
 std::string ImageTest::exported(const std::string& snapshot) {

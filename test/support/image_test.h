@@ -45,6 +45,21 @@ testing::AssertionResult fails_with(int code, const std::string& words, Call cal
 /// Runs batches of overlapping writes, discards and reads, and keeps `model` up to date.
 void random_io(Disk& disk, std::string& model, std::mt19937_64& random, int batches);
 
+/// While it lives, every pool counts as full. So a test that has one needs "Full" in its name,
+/// which makes it run alone.
+class FullCluster {
+ public:
+  explicit FullCluster(const Cluster& cluster);
+  ~FullCluster();
+  FullCluster(const FullCluster&) = delete;
+  FullCluster& operator=(const FullCluster&) = delete;
+
+ private:
+  void set_full(bool full);
+
+  std::shared_ptr<librados::Rados> rados_;
+};
+
 class ImageTest : public testing::Test {
  protected:
   ImageTest();
@@ -59,6 +74,8 @@ class ImageTest : public testing::Test {
   void wait_for_fold() {
     control().finish_fold(control().state().last_promoted, cluster, [](const auto&) {});
   }
+  /// Makes the object map say that no object exists. Nobody may hold the lock.
+  void empty_the_object_map();
   /// Through stock `rbd export`.
   std::string exported(const std::string& snapshot = "");
   /// The image's overlays and indexes, with their locator keys.
