@@ -5,10 +5,11 @@
  * Each placement group learns of a fence only from a request that carries a newer OSD map, or at
  * some later moment. Any process may stop for good at any step, which is a crash.
  *
- * The property: whoever serves clients reads the last value that anyone acknowledged.
+ * The properties: whoever serves clients reads the last value that anyone acknowledged, and a child
+ * is promoted only with the image's size, which a stock client may change at any moment.
  *
  * Each of these breaks it, and check.sh expects spin to say so:
- *   -DNO_FENCE -DNO_DIRTY_BIT -DNO_MAP_WAIT -DNO_COLLOCATION -DFOLD_NEWEST_FIRST
+ *   -DNO_FENCE -DNO_DIRTY_BIT -DNO_MAP_WAIT -DNO_COLLOCATION -DFOLD_NEWEST_FIRST -DNO_SIZE_CHECK
  */
 #define GENERATIONS 2
 #define MAX_VALUE 3
@@ -27,12 +28,14 @@ byte epoch = 1;
 byte group_epoch[3];
 byte fenced_at[3 * (GENERATIONS + 1)];
 byte base = 1;
+bit size;
 byte overlay[GENERATIONS + 1]; /* 0: there is none */
 
 /* The tracker. Instance g is generation g's child. */
 byte generation, parent, writer, fence_address;
 bool may_write = true, speculating, sealed, dirty, child_open;
 bool promoted[GENERATIONS + 1];
+bit sealed_size;
 
 byte acknowledged = 1;
 
@@ -125,6 +128,12 @@ end_serving:
   od
 }
 
+#ifdef NO_SIZE_CHECK
+#define SAME_SIZE true
+#else
+#define SAME_SIZE (sealed_size == size)
+#endif
+
 /* The monitors keep nothing that the tracker does not have, so each may finish the other's work. */
 active [2] proctype monitor() {
   byte mine, address;
@@ -147,13 +156,16 @@ end:
      d_step {
        group_epoch[HEADER] = epoch;
        if
-       :: speculating && generation == mine -> sealed = true; may_write = may_write && writer != address
+       :: speculating && generation == mine ->
+          sealed_size = (sealed -> sealed_size : size);
+          sealed = true; may_write = may_write && writer != address
        :: else
        fi;
        mine = 0; address = 0
      }
   :: d_step {
-       speculating && sealed && child_open && !dirty ->
+       speculating && sealed && child_open && !dirty && SAME_SIZE ->
+       assert(sealed_size == size);
        speculating = false; promoted[generation] = true;
        parent = generation; writer = 3 * generation; may_write = true
      }
@@ -166,5 +178,6 @@ init {
 end:
   do
   :: d_step { group_epoch[DATA] < epoch -> group_epoch[DATA]++ }
+  :: d_step { size == 0 -> size = 1 }
   od
 }

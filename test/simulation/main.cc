@@ -42,6 +42,7 @@ int simulate(std::uint64_t count, std::uint64_t first) {
   for (const auto& [name, sabotage] :
        {std::pair{"no fence", Sabotage::kNoFence},
         {"no dirty bit", Sabotage::kNoDirtyBit},
+        {"no check of the size", Sabotage::kNoSizeCheck},
         {"routing before the cut", Sabotage::kRouteBeforeCut},
         {"no second opinion", Sabotage::kNoSecondOpinion},
         {"no test of Ceph", Sabotage::kNoCephTest},

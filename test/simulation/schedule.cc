@@ -450,7 +450,7 @@ class Schedule {
     const auto& instance = chance(70) ? world_.saved.primary : world_.saved.backup;
     if (instance) host = world_.hosts.find(instance->host);
     Host& victim = host->second;
-    const auto kind = below(17);
+    const auto kind = below(18);
     note("fault {} on {}", kind, host->first);
     if (kind <= 3 && victim.has_disk()) victim.lost_ceph_at = world_.now;
     auto flip = [&](bool& flag, bool broken) {
@@ -484,6 +484,7 @@ class Schedule {
       victim.starts_hang = true;
     }
     if (kind == 15) begin_repair();
+    if (kind == 17) world_.grow_image();
     if (kind == 16) {
       set_reach(victim, false);
       ++pending_faults_;

@@ -12,6 +12,7 @@ constexpr Duration kWatchTimeout{8000};
 
 int World::send(const auto& request) {
   cls::Header draft = header_;
+  if (sabotage_ != Sabotage::kNoSizeCheck) cls::notice_stock_clients(draft);
   const int result = cls::apply(draft, request);
   if (result < 0) return result;
   // RADOS resends a request whose reply was lost, and a caller repeats one that timed out.
@@ -34,7 +35,7 @@ bool World::begin(const failover::Action& action, failover::Result& result) {
   if (action.is_final && primary_is_well) throw Violation("a serving primary was deposed");
   ++supers;
   result.generation = header_.record.last_generation + (speculation ? 0 : 1);
-  return send(cls::Begin{{}, result.generation, 1, action.is_final}) >= 0;
+  return send(cls::Begin{{}, result.generation, *header_.size_bytes, action.is_final}) >= 0;
 }
 
 bool World::seal(std::uint64_t generation, bool cut_short) {
@@ -65,11 +66,16 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
       break;
     case Verb::kPromote:
     case Verb::kAbort: {
+      const auto before = record.speculation;
       const int outcome =
           send(cls::Collapse{{}, action.instance.generation, action.verb == Verb::kPromote});
       result.ok = outcome >= 0 || outcome == -ESTALE;
       result.promoted = outcome == 1;
       if (result.promoted && primary_is_well) throw Violation("a serving primary was replaced");
+      if (result.promoted && before && !record.speculation &&
+          before->generation.size_bytes != header_.size_bytes) {
+        throw Violation("a child of another size than the image was promoted");
+      }
       break;
     }
     case Verb::kCleanUp:

@@ -17,6 +17,7 @@ enum class Sabotage {
   kNone,
   kNoFence,
   kNoDirtyBit,
+  kNoSizeCheck,
   kRouteBeforeCut,
   kNoSecondOpinion,
   kNoCephTest,
@@ -78,6 +79,8 @@ class World {
   void tick(bool background_writes);
   /// What an operator's command does once the monitor has given it the disk.
   bool start_repair(const failover::Instance& instance);
+  /// With stock rbd, on an image that has no lock to show it.
+  void grow_image() { header_.size_bytes = *header_.size_bytes + 1; }
   void crash(Host& host);
   void end_container(Host& host, Container& container);
 
@@ -121,7 +124,7 @@ class World {
 
   Sabotage sabotage_;
   Counters& counters_;
-  cls::Header header_;
+  cls::Header header_{.size_bytes = 1};
   std::set<std::string> blocklist_;
   std::uint64_t connections_ = 0;
   std::uint64_t base_ = 0;
