@@ -87,12 +87,15 @@ BaseImage::~BaseImage() {
 void BaseImage::close() {
   if (!std::exchange(open_, false)) return;
   image_.update_unwatch(update_watch_);
-  if (snapshots_.before) {
-    image_.quiesce_unwatch(snapshot_watch_);
-    quiescing_ = {};
-    snapshots_.after();  // Word of the snapshot's end can no longer come.
-  }
+  // The watch for snapshots stays until the image is closed, and refuses them. librbd's
+  // quiesce_unwatch() never returns if a snapshot is waiting for its answer.
+  std::unique_lock lock(quiescing_mutex_);
+  refuses_snapshots_ = true;
+  auto last = std::move(quiescing_);
+  lock.unlock();
+  if (last.valid()) last.wait();
   image_.close();  // It fails if fenced. Nothing is cached, so nothing is lost.
+  if (snapshots_.after) snapshots_.after();  // Word of the snapshot's end can no longer come.
 }
 
 void BaseImage::watch_snapshots(SnapshotHooks hooks) {
@@ -101,6 +104,8 @@ void BaseImage::watch_snapshots(SnapshotHooks hooks) {
 }
 
 void BaseImage::handle_quiesce() {
+  const std::lock_guard lock(quiescing_mutex_);
+  if (refuses_snapshots_) return image_.quiesce_complete(snapshot_watch_, -EBUSY);
   // librbd calls this on a thread that the hook's own I/O needs.
   quiescing_ = std::async(std::launch::async, [this] {
     image_.quiesce_complete(snapshot_watch_, snapshots_.before() ? 0 : -EBUSY);

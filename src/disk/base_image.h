@@ -3,7 +3,9 @@
 
 #include <atomic>
 #include <functional>
+#include <future>
 #include <map>
+#include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
@@ -107,7 +109,9 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
   std::uint64_t update_watch_ = 0;
   SnapshotHooks snapshots_;
   std::uint64_t snapshot_watch_ = 0;
+  std::mutex quiescing_mutex_;  // For the next two.
   std::future<void> quiescing_;
+  bool refuses_snapshots_ = false;
   bool open_ = true;
 };
 

@@ -206,6 +206,24 @@ TEST_F(Edge, AResizeUnderAChildPreventsPromotionEvenWithoutALock) {
   EXPECT_EQ(control().collapse(generation, true), Outcome::kDiscarded);
 }
 
+TEST_F(Edge, ADiskClosesWhileASnapshotWaitsForIt) {
+  create(kMiB);
+  std::atomic<bool> asked = false;
+  auto apply_a_log = [&] {
+    asked = true;
+    std::this_thread::sleep_for(1s);
+    return true;
+  };
+  Disk disk(cluster, spec, {.snapshots = {apply_a_log, [] {}}});
+  ASSERT_EQ(write(disk, 0, "kept"), 0);
+  // It may be taken or refused.
+  const auto snapshot = std::async(std::launch::async, [&] { rbd("snap create {}@s"); });
+  ASSERT_TRUE(wait_until(1min, [&] { return asked.load(); }));
+  disk.close();
+  snapshot.wait();
+  EXPECT_EQ(read(*open(), 0, 4), "kept");
+}
+
 TEST_F(Edge, AFullPoolCanBeFreedAlthoughItsImageIsUnfolded) {
   // A clone with objects of its own, objects that it inherits, and holes.
   std::string model(6 * kMiB, '\0');
