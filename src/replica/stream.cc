@@ -30,6 +30,7 @@ Stream::Stream(Setup setup)
     kept_.push_back({std::make_shared<Batch>(std::move(batch)), accepted_, clock_()});
   }
   logged_ = head_;
+  inherited_ = accepted_;
 }
 
 void Stream::take(Write& write) {
@@ -85,7 +86,8 @@ Stream::Point Stream::point_at(Position position) {
 }
 
 bool Stream::waits_for_replica() const {
-  return protection_ == Protection::kProtected && mode_ != CommitMode::kRemoteAsync;
+  return (protection_ == Protection::kProtected || unheld_through_) &&
+         mode_ != CommitMode::kRemoteAsync;
 }
 
 Mark Stream::safe_mark() const {
@@ -165,7 +167,9 @@ Replication Stream::replication(Clock::time_point now) {
   Replication report{"unprotected"};
   const bool may_be_promotable =
       replica_ == ReplicaIs::kPromotable || replica_ == ReplicaIs::kUnknown;
-  if (waits_for_replica() && (!is_answering(now) || replica_ == ReplicaIs::kUnknown)) {
+  const bool is_sure = replica_ != ReplicaIs::kUnknown && shipped_.mark >= inherited_;
+  if (protection_ == Protection::kProtected && waits_for_replica() &&
+      (!is_answering(now) || !is_sure)) {
     report.state = "waiting";
   } else if (protection_ == Protection::kProtected && may_be_promotable) {
     report.state = waits_for_replica() ? "protected" : "trailing";
@@ -304,6 +308,7 @@ Position Stream::restart_replica() {
   shipped_ = logged_;
   following_ = true;
   catch_up_bytes_.reset();
+  unheld_through_.reset();
   replica_moved_ = clock_();
   for_logger.raise();
   advance(lock);
@@ -333,16 +338,21 @@ void Stream::seek_protection() {
   std::unique_lock lock(mutex_);
   const auto now = clock_();
   if (protection_ == Protection::kProtected || !following_ || !is_answering(now)) return;
-  const std::uint64_t lag = accepted_ - shipped_.mark;
-  if (mode_ != CommitMode::kRemoteAsync &&
-      lag > 2 * shipped_pace_.window(now, kLeastWindowBytes, kWindowBytes)) {
-    catch_up_bytes_ = std::min(catch_up_bytes_.value_or(lag), lag);
-    return;
-  }
   // Less than any patience, so that review() does not undo this at once.
-  if (now > replica_moved_ + 500ms) return;
+  const bool is_moving = now <= replica_moved_ + 500ms;
+  if (mode_ != CommitMode::kRemoteAsync && !unheld_through_) {
+    const std::uint64_t lag = accepted_ - shipped_.mark;
+    if (lag > 2 * shipped_pace_.window(now, kLeastWindowBytes, kWindowBytes)) {
+      catch_up_bytes_ = std::min(catch_up_bytes_.value_or(lag), lag);
+      return;
+    }
+    if (!is_moving) return;
+    unheld_through_ = accepted_;
+    catch_up_bytes_.reset();
+  }
+  if (!is_moving || shipped_.mark < unheld_through_.value_or(0)) return;
   protection_ = Protection::kProtected;
-  catch_up_bytes_.reset();
+  unheld_through_.reset();
   for_logger.raise();
   advance(lock);
 }
@@ -355,6 +365,7 @@ void Stream::review(Clock::time_point now, std::optional<std::chrono::millisecon
     protection_ = Protection::kExposed;
     for_logger.raise();
   }
+  if (!is_answering(now)) unheld_through_.reset();
   // A new writer keeps the log in case a copy can go on from it, but does not wait for that.
   const bool is_hoped_for = protection_ == Protection::kAlone && replica_ == ReplicaIs::kUnknown;
   if (protection_ != Protection::kProtected &&

@@ -110,7 +110,8 @@ class Stream {
   void on_shipped(Position position, Clock::time_point asked);
   void set_replica(ReplicaIs known);
   /// Begins to wait for the replica, if that answers and has caught up. Until it has, writes get
-  /// only half of the link. Call it again and again.
+  /// only half of the link. It is protected once the replica also has what earlier replies showed.
+  /// Call it again and again.
   void seek_protection();
   /// Carries on without a silent replica, as far as `patience` allows.
   void review(Clock::time_point now, std::optional<std::chrono::milliseconds> patience);
@@ -179,8 +180,10 @@ class Stream {
   WriteQueue waiting_;
   Pace logged_pace_, shipped_pace_;
   std::optional<std::uint64_t> catch_up_bytes_;  // By how much the replica may still lag.
+  std::optional<Mark> unheld_through_;  // Replies wait again, but earlier ones may have shown this.
 
   Mark accepted_ = 0;
+  Mark inherited_ = 0;  // The last writer may have shown this without waiting for the replica.
   Mark written_as_child_ = 0;
   Point tail_, applied_, shipped_, logged_, head_;
   std::deque<Write> unbatched_;

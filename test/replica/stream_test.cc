@@ -201,6 +201,32 @@ TEST_F(StreamRules, ItCarriesOnOnlyIfToldTo) {
   EXPECT_EQ(stream->replication(time).state, "unprotected");
 }
 
+TEST_F(StreamRules, ItIsProtectedAgainOnlyOnceTheReplicaHasWhatRepliesShowedMeanwhile) {
+  open(CommitMode::kRemotePipelined);
+  stream->set_replica(ReplicaIs::kPromotable);
+  auto write_and_reply = [&] {
+    write();
+    reply();
+    return log();
+  };
+  auto hear_of = [&](Position position) {
+    stream->on_shipped(position, time);
+    stream->seek_protection();
+    return stream->replication(time).state;
+  };
+  stream->review(time += 2s, 1s);
+  const Position first = write_and_reply();
+  const Position second = write_and_reply();
+  EXPECT_EQ(hear_of(first), "unprotected");
+  write_and_reply();
+  EXPECT_EQ(released, 2);
+  // The link is lost again, and it was never protected in between.
+  stream->review(time += 3s, 1min);
+  EXPECT_EQ(released, 3);
+  EXPECT_EQ(hear_of(second), "unprotected");
+  EXPECT_EQ(hear_of(stream->progress().logged), "protected");
+}
+
 TEST_F(StreamRules, RemoteAsyncHasLittlePatienceWhateverItIsTold) {
   open(CommitMode::kRemoteAsync);
   stream->review(time + 1min, 1h);

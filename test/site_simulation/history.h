@@ -30,6 +30,7 @@ class History {
   void on_write(std::size_t member, WriteId previous, WriteId write);
   /// `is_promised` if it has to outlast the site, and not only the host.
   void on_reply(const Knowledge& shown, std::uint64_t term, bool is_promised);
+  void promise_all_replies() { learn(promised_, heard_); }
 
   /// For disks that a promotion could activate. With `all`, it owes clients every reply.
   void check_promotion(const std::vector<Content>& disks, bool all) const;

@@ -106,12 +106,15 @@ void Writer::reply(const Knowledge& shown) {
   // Another member may have stopped waiting, which this one's status does not show at once.
   const bool is_promised = world_.is_lossless() || (state == "protected" && others_.empty());
   world_.history.on_reply(shown, mine_.term, is_promised);
+  check_status(is_promised);
+}
+
+void Writer::check_status(bool is_promised) {
+  const bool vouches = is_promised && is_protected() && !is_fenced() && !world_.lost_a_site &&
+                       world_.sites[away()].images[0].log.state.term <= mine_.term;
+  if (vouches) world_.history.promise_all_replies();
   const std::string objection = world_.check_replicas(away());
-  const Site& other = world_.sites[away()];
-  if (state == "protected" && is_promised && !objection.empty() && !is_fenced() &&
-      !world_.lost_a_site && other.images[0].log.state.term <= mine_.term) {
-    throw Violation("the status says protected, but " + objection);
-  }
+  if (vouches && !objection.empty()) throw Violation("the status says protected, but " + objection);
 }
 
 void Writer::log(const LogHeader& found) {
@@ -239,8 +242,10 @@ void Writer::ship() {
     try {
       const LogHeader replica = join();
       session.reset(new Session{Sender(*stream_, replica, others_.size()), replica.state});
-      while (session->error == 0) {
+      for (bool was_protected = false; session->error == 0;) {
         const auto request = session->sender.next(stored_->protection, now());
+        if (!std::exchange(was_protected, is_protected()) && was_protected)
+          check_status(others_.empty());
         auto from = session->sender.copy_from();
         if (world_.sabotage == Sabotage::kNoSettling && !replica.state.whole_from) from = 0;
         if (from && !session->is_copying) {

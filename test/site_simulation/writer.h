@@ -26,6 +26,9 @@ class Writer : public Client {
   void start();
   [[nodiscard]] bool is_fenced() const;
   void reply(const Knowledge& shown);
+  bool is_protected() { return stream_->replication(now()).state == "protected"; }
+  /// If it says protected, the replica must have all that any client has heard of.
+  void check_status(bool is_promised);
   void serve();
   void tell_member();
 
