@@ -26,6 +26,7 @@ constexpr std::size_t kMaxNetworks = 32;
 /// It is part of a failover's outage.
 constexpr auto kReleasePoll = 3ms;
 constexpr auto kRepeatPoll = 500ms;
+constexpr auto kFilterRetry = 5s;
 constexpr int kLinkPollMilliseconds = 500;
 constexpr int kExpectedInterfaces = 8;
 
@@ -51,8 +52,9 @@ class FrameFilter {
     for (int i = 0; i < kExpectedInterfaces; ++i) expected_.insert(fmt::format("eth{}", i));
     try {
       filter_frames(expected_);
-    } catch (const Error&) {  // This kernel takes only interfaces that exist.
-      expected_.clear();
+    } catch (const Error& error) {
+      if (error.code() == ETIMEDOUT) throw;
+      expected_.clear();  // This kernel takes only interfaces that exist.
     }
     thread_ = std::jthread([this](const std::stop_token& stop) { follow(stop); });
   }
@@ -92,13 +94,17 @@ class FrameFilter {
       if (name == "lo" || name.starts_with("veth") || !names.insert(name).second) continue;
       others.emplace(entry->if_index, name);
     }
-    if (std::exchange(tried_, others) != others && !others.empty()) filter_frames(names);
+    if (std::exchange(tried_, others) == others && Clock::now() < retry_at_) return;
+    retry_at_ = Clock::now() + kFilterRetry;
+    if (!others.empty()) filter_frames(names);
+    retry_at_ = Clock::time_point::max();
   }
 
   std::string volume_;
   Descriptor events_;
   std::set<std::string> expected_;
   std::set<std::pair<unsigned, std::string>> tried_;
+  Clock::time_point retry_at_;
   std::mutex mutex_;
   std::jthread thread_;
 };
@@ -177,11 +183,12 @@ class Guard {
     add_gate(rules);
   }
 
-  /// The marker is made while the disk opens, and also goes when a lost disk is left behind.
+  /// The marker is made while the disk opens. It also goes when a lost disk is left behind, and
+  /// anyone may delete a file, so it releases only a parent.
   bool is_released_by_marker() {
     const std::lock_guard lock(mutex_);
     return !networks_.empty() && !std::filesystem::exists(request_.hold_marker) &&
-           disk_.health().phase != DiskPhase::kLost;
+           disk_.health().phase == DiskPhase::kParent;
   }
 
   void end_hold() {

@@ -91,8 +91,13 @@ std::optional<std::uint16_t> HostConnections::original_port(std::span<const unsi
   const std::size_t ip_bytes = packet.empty() ? 0 : (packet[0] & 0xfU) * 4UL;
   if (ip_bytes < kLeastHeaderBytes || bytes.size() < ip_bytes + 4) return std::nullopt;
   const std::string answer = ask(bytes.substr(12, 8), bytes.substr(ip_bytes, 4)).value_or("");
-  const std::string_view found = find_attribute(
-      find_attribute(find_attribute(answer, CTA_TUPLE_ORIG), CTA_TUPLE_PROTO), CTA_PROTO_DST_PORT);
+  const std::string_view original = find_attribute(answer, CTA_TUPLE_ORIG);
+  if (find_attribute(find_attribute(original, CTA_TUPLE_IP), CTA_IP_V4_DST) ==
+      bytes.substr(16, 4)) {
+    return std::nullopt;
+  }
+  const std::string_view found =
+      find_attribute(find_attribute(original, CTA_TUPLE_PROTO), CTA_PROTO_DST_PORT);
   std::uint16_t port = 0;
   if (found.size() != sizeof port) return std::nullopt;
   std::memcpy(&port, found.data(), sizeof port);

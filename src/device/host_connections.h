@@ -17,7 +17,8 @@ class HostConnections {
   /// For the calling thread's network namespace. Throws Error.
   HostConnections();
 
-  /// The port that the sender of this IPv4 TCP packet asked for, if the host knows.
+  /// The host's port that the sender of this IPv4 TCP packet asked for. None if the host does not
+  /// know, or if it was sent straight to the container, as Docker's proxy does for any port.
   std::optional<std::uint16_t> original_port(std::span<const unsigned char> packet);
   /// Throws Error if the kernel cannot be asked.
   void require_answers();

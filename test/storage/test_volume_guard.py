@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from driver import HOST, docker, plugin, shell, volume
+from driver import HOST, docker, in_container, plugin, shell, volume
 from lab.nemesis import partitioned
 from lab.sandbox import ADDRESS, STATE, attempt, reconnect, run, wait_until
 from support.containers import run_with_mac_address
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("shell_image")
 
 MAC = "0e:00:00:00:00:77"
 HOLD = {"hold": f"{MAC},80,{ADDRESS['control']}"}
-GATE = {"commit": "local-pipelined", "gate": f"{MAC},28080"}
+GATE = {"commit": "local-pipelined", "gate": f"{MAC},80"}
 WRITE = "dd if=/dev/urandom of=/data/file bs=4k count=1 conv=notrunc,fsync"
 #: The host's address by each way out.
 WAYS = {"bridge": ADDRESS[HOST], "second": "172.30.0.1", "ipv6": "fd00:77::1"}
@@ -74,6 +74,15 @@ def lower_ways(container):
     return set(shell(container, script).split())
 
 
+def fetches(node, address=f"{ADDRESS[HOST]}:8099"):
+    url = f"http://{address}/hostname"
+    return attempt("curl", "--fail", "--max-time", "1", url, on=node).returncode == 0
+
+
+def address_of(container):
+    return docker("inspect", "--format={{.NetworkSettings.Networks.bridge.IPAddress}}", container)
+
+
 def open_the_firewall():
     script = """nft flush ruleset bridge
                 for family in iptables ip6tables; do
@@ -113,10 +122,6 @@ def start(image):
 
 
 def test_a_held_container_is_silent_until_its_release(image, names, start):
-    def fetches(node):
-        url = f"http://{ADDRESS[HOST]}:8099/hostname"
-        return attempt("curl", "--fail", "--max-time", "1", url, on=node).returncode == 0
-
     # Mounted ahead, so that the host's firewall is empty from the first instruction on.
     plugin("Mount", Name=volume(image, format="true", **HOLD), ID="ahead")
     open_the_firewall()
@@ -133,6 +138,20 @@ def test_a_held_container_is_silent_until_its_release(image, names, start):
     wait_for_every_way(container, names)
 
 
+def test_a_child_stays_held_when_the_file_that_marks_its_hold_is_deleted(image, names, start):
+    in_container(volume(image + "parent", image=image, format="true"), "true")
+    docker("volume", "rm", image + "parent")
+    run("rbd", "super", "--no-map", image)
+    volume(image, role="child", **HOLD)
+    container = start("true")
+    open_the_firewall()
+    run("rm", f"/run/specreds/holds/{image}", on=HOST)
+    ask_every_way(container)
+    assert names.heard() == set()
+    run("rbd", "collapse", "--promote", image)
+    wait_for_every_way(container, names)
+
+
 def test_a_gate_keeps_every_packet_until_the_writes_before_it_are_safe(image, names, start):
     plugin("Mount", Name=volume(image, format="true", **GATE), ID="ahead")
     run("sh", "-c", WRITE.replace("/data", f"/run/specreds/mounts/{image}"), on=HOST)
@@ -142,7 +161,10 @@ def test_a_gate_keeps_every_packet_until_the_writes_before_it_are_safe(image, na
         ask_every_way(container)
         assert lower_ways(container) == set()
         assert names.heard() == set()
+        # The probes' port has the number of the container's own, but this does not come through it.
+        assert not fetches(HOST, f"{address_of(container)}:80")
     wait_until("the packets that were held", lambda: "bridge" in names.heard())
+    wait_until("a client's answer", lambda: fetches(HOST, f"{address_of(container)}:80"))
     wait_for_every_way(container, names)
     wait_until("Docker's name server", lambda: lower_ways(container) == {"resolver"}, 30)
 
