@@ -5,7 +5,8 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc disk/layout_test.cc
-                          base/mask_test.cc failover/failover_test.cc failover/restraint_test.cc
+                          base/mask_test.cc base/turns_test.cc
+                          failover/failover_test.cc failover/restraint_test.cc
                           failover/other_site_test.cc hosts/docker_test.cc bench/trace_test.cc
                           commit/batch_test.cc replica/stream_test.cc replica/rules_test.cc)
 target_link_libraries(unit_tests PRIVATE specreds_monitor specreds_bench GTest::gtest_main rapidcheck)

@@ -14,6 +14,7 @@ namespace {
 
 constexpr auto kClaimPoll = 250ms;
 constexpr auto kShipperRetry = 500ms;
+constexpr auto kSnapshotRetry = 1min;
 
 std::string fsid_of(librados::Rados& rados) {
   std::string fsid;
@@ -139,12 +140,14 @@ class Shipper::Session {
         log::info(name(), "the other site has a whole replica");
         return answer(0);
       case Request::Kind::kRemoveSnapshot:
-        dropping_ = std::async(std::launch::async, [this, id = request.number] {
-          try {
-            drop_last_whole(replica_, id);
-          } catch (const Error& error) {
-            log::warning(name(), "the other site: {}", error.what());
-          }
+        dropping_ = std::jthread([this, id = request.number](const std::stop_token& stop) {
+          do {
+            try {
+              return drop_last_whole(replica_, id);
+            } catch (const std::exception& error) {
+              log::warning(name(), "the other site: {}", error.what());
+            }
+          } while (pause_unless_stopped(kSnapshotRetry, stop));
         });
         return answer(0);
     }
@@ -160,7 +163,7 @@ class Shipper::Session {
   Clock::time_point last_unblocked_ = Clock::now();
   std::mutex mutex_;  // For the sender.
   Sender sender_;
-  std::future<void> dropping_;
+  std::jthread dropping_;
   InFlight requests_;
   std::optional<Background> copy_;
 };

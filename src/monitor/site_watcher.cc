@@ -80,7 +80,14 @@ struct SiteWatcher::Shared {
     site::hand_over(sources, replicas);
   }
 
-  void watch_own(const Authority& authority) {
+  void watch_own(const Authority& authority, Turns& turns) {
+    std::set<std::string> disks;
+    for (const ImageSpec& disk : setup.disks) disks.insert(disk.str());
+    const auto turn = turns.take(disks, stopping.get_token(), kSitePoll * 5, [this] {
+      const std::lock_guard lock(mutex);
+      own_problem = "the work on its replica that began before the reload has not ended yet";
+    });
+    if (!turn) return;
     site::GroupLogs logs(authority.store->rados(), setup.disks);
     site::Standby standby(authority.disks, authority.store->rados());
     bool is_busy = false;
@@ -127,12 +134,15 @@ struct SiteWatcher::Shared {
 };
 
 SiteWatcher::SiteWatcher(Setup setup, const Authority& authority,
-                         std::shared_ptr<OtherCluster> other, Task on_change)
+                         std::shared_ptr<OtherCluster> other, std::shared_ptr<Turns> turns,
+                         Task on_change)
     : shared_(new Shared{std::move(setup)}), on_change_(std::move(on_change)) {
   std::thread([shared = shared_, other = std::move(other), authority] {
     shared->watch_other(*other, authority);
   }).detach();
-  std::thread([shared = shared_, authority] { shared->watch_own(authority); }).detach();
+  std::thread([shared = shared_, authority, turns = std::move(turns)] {
+    shared->watch_own(authority, *turns);
+  }).detach();
   scope_.after(kStandingReview, [this] { review(); });
 }
 
@@ -148,9 +158,8 @@ void SiteWatcher::review() {
   scope_.after(kStandingReview, [this] { review(); });
   std::unique_lock lock(shared_->mutex);
   replica::Standing group = rules_.review(shared_->facts, Clock::now());
-  for (const std::string& problem : {shared_->own_problem, shared_->other_problem}) {
-    if (group.problem.empty()) group.problem = problem;
-  }
+  if (!shared_->own_problem.empty()) group.problem = shared_->own_problem;
+  if (group.problem.empty()) group.problem = shared_->other_problem;
   lock.unlock();
   if (std::exchange(standing_, group) != group) on_change_();
 }

@@ -2,6 +2,7 @@
 // not. For the loop thread.
 #pragma once
 
+#include "base/turns.h"
 #include "monitor/executor.h"
 #include "monitor/runtime.h"
 #include "replica/standing.h"
@@ -34,8 +35,10 @@ class SiteWatcher {
     bool operator==(const Setup&) const = default;
   };
 
+  /// It takes a turn at its disks. A watcher that a reload has replaced may still be rolling one
+  /// back, and no fence parts the two, since they share the leader's connection.
   SiteWatcher(Setup setup, const Authority& authority, std::shared_ptr<OtherCluster> other,
-              Task on_change);
+              std::shared_ptr<Turns> turns, Task on_change);
   /// Its threads end by themselves, once Ceph has answered them.
   ~SiteWatcher();
   SiteWatcher(const SiteWatcher&) = delete;

@@ -80,7 +80,7 @@ void Term::watch_sites() {
     }
     auto& watcher = sites_[service.disk.str()] = std::move(before[service.disk.str()]);
     if (watcher && watcher->setup() == setup) continue;
-    watcher = std::make_unique<SiteWatcher>(setup, authority_, other_cluster_,
+    watcher = std::make_unique<SiteWatcher>(setup, authority_, other_cluster_, replica_turns_,
                                             [this] { on_hosts_changed(); });
   }
 }

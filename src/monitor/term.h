@@ -41,6 +41,7 @@ class Term {
   HostPool pool_;
   std::map<std::string, std::unique_ptr<ServiceRunner>> services_;
   std::shared_ptr<OtherCluster> other_cluster_;
+  std::shared_ptr<Turns> replica_turns_ = std::make_shared<Turns>();
   std::map<std::string, std::unique_ptr<SiteWatcher>> sites_;  // By the first disk of each group.
   CommandReader commands_;
   bool hosts_changed_ = false;

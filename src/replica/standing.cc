@@ -23,6 +23,12 @@ Standing standing_of(const Facts& facts, Clock::time_point now) {
   auto standing = [&](Duty duty, Routing routing, const char* problem = "") {
     return Standing{duty, routing, own.term, problem};
   };
+  if (own.role == SiteRole::kPromoting) {
+    return standing(Duty::kStandby, Routing::kForbidden,
+                    own.whole_from ? "its site is being promoted, and first applies the log"
+                                   : "its site is being promoted, and first rolls the disk back to "
+                                     "specreds-before-copy, which takes longer the larger it is");
+  }
   if (own.role != SiteRole::kActive || is_superseded(facts)) {
     return standing(Duty::kStandby, Routing::kForbidden);
   }

@@ -108,6 +108,9 @@ TEST(Standing, ASiteRoutesOnlyWhileTheOtherCannotBeServing) {
   EXPECT_EQ(decide({true, true, active, silent}), std::pair(Duty::kActive, Routing::kOnce));
   EXPECT_EQ(decide({true, true, active, promoted}), stands_by);
   EXPECT_EQ(decide({true, true, header(1, SiteRole::kDeposed), {}}), stands_by);
+  const Facts rolling_back{false, false, promoted.header};
+  EXPECT_EQ(decide(rolling_back), stands_by);
+  EXPECT_NE(standing_of(rolling_back, now).problem.find("rolls the disk back"), std::string::npos);
   // With no replica, its own record is the lease.
   EXPECT_EQ(decide({false, false, header(2, SiteRole::kActive), silent, now}), serves);
   EXPECT_NE(decide({false, false, header(2, SiteRole::kActive), silent, now - 1min}), serves);
