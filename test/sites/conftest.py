@@ -3,11 +3,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from lab.sandbox import status, wait_until
 from lab.services import Services
 
 
 @pytest.fixture
 def services():
+    # A host that has not yet noticed the end of the last test's cut would get no service.
+    wait_until("every host", lambda: not any(host["problems"] for host in status()["hosts"]))
     with Services() as more:
         yield more
 

@@ -36,6 +36,6 @@ def test_a_host_that_alone_has_lost_the_other_site_is_left():
                 assert cut_off_hosts() & set(HOSTS) == {before["primary"], spare}
         finally:
             sandbox.reconnect(spare)
-    event = sandbox.wait_for_event("failover", after=before["serial"])
+    event = sandbox.wait_for_event("failover", "sqlite", after=before["serial"])
     assert event["final"] and event["cause"] == "its host alone cannot reach the other site"
     wait_until("the hosts to reach it again", lambda: not cut_off_hosts())

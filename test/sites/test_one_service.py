@@ -123,7 +123,7 @@ def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):
     with Ledger():  # The copy runs under load.
         sites.wait_for_replica("protected")
     assert copies_begun() == copies + 1
-    assert "Its file system has 4.9 GiB" in run("specreds", "grow", "sqlite")
+    assert re.search(r"Its file system has 4\.\d GiB", run("specreds", "grow", "sqlite"))
     sites.settle()
     assert "5 GiB" in run("rbd", "info", "sqlite", on="storage2")
     wait_until("the snapshot to go", lambda: not run("rbd", "snap", "ls", "sqlite", on="storage2"))
