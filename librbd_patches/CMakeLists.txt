@@ -1,5 +1,5 @@
 add_library(rbd_specreds SHARED completion.cc guards.cc handle.cc io.cc management.cc open.cc
-                                speculation.cc)
+                                speculation.cc unknown_functions.cc)
 add_library(SpecREDS::rbd_specreds ALIAS rbd_specreds)
 target_include_directories(rbd_specreds PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
                                                $<INSTALL_INTERFACE:include>)

@@ -292,6 +292,17 @@ ssize_t rbd_aio_compare_and_write(rbd_image_t image, uint64_t off, size_t len, c
   });
 }
 
+#ifdef LIBRBD_SUPPORTS_COMPARE_AND_WRITE_IOVEC
+ssize_t rbd_aio_compare_and_writev(rbd_image_t image, uint64_t off, const struct iovec* cmp_iov,
+                                   int cmp_iovcnt, const struct iovec* iov, int iovcnt,
+                                   rbd_completion_t c, uint64_t* mismatch_off, int op_flags) {
+  return asynchronous(image, c, Success::kZero, unsupported, [&](auto stock) {
+    return STOCK(rbd_aio_compare_and_writev)(image, off, cmp_iov, cmp_iovcnt, iov, iovcnt, stock,
+                                             mismatch_off, op_flags);
+  });
+}
+#endif
+
 int rbd_aio_flush(rbd_image_t image, rbd_completion_t c) {
   return asynchronous(image, c, Success::kZero, flushing,
                       [&](auto stock) { return STOCK(rbd_aio_flush)(image, stock); });

@@ -58,6 +58,12 @@ READS(rbd_diff_iterate2,
       (rbd_image_t image, const char* from, uint64_t ofs, uint64_t len, uint8_t include_parent,
        uint8_t whole_object, DiffCallback cb, void* arg),
       (source, from, ofs, len, include_parent, whole_object, cb, arg))
+#ifdef LIBRBD_SUPPORTS_DIFF_ITERATE3
+READS(rbd_diff_iterate3,
+      (rbd_image_t image, uint64_t from, uint64_t ofs, uint64_t len, uint32_t flags,
+       DiffCallback cb, void* arg),
+      (source, from, ofs, len, flags, cb, arg))
+#endif
 READS(rbd_copy, (rbd_image_t image, rados_ioctx_t io, const char* name), (source, io, name))
 READS(rbd_copy3, (rbd_image_t image, rados_ioctx_t io, const char* name, rbd_image_options_t opts),
       (source, io, name, opts))
@@ -90,6 +96,10 @@ REFUSED(rbd_encryption_format,
 REFUSED(rbd_encryption_load,
         (rbd_image_t image, rbd_encryption_format_t format, void* opts, size_t size),
         (image, format, opts, size))
+#ifdef LIBRBD_SUPPORTS_ENCRYPTION_LOAD2
+REFUSED(rbd_encryption_load2, (rbd_image_t image, const rbd_encryption_spec_t* specs, size_t count),
+        (image, specs, count))
+#endif
 REFUSED(rbd_snap_rollback, (rbd_image_t image, const char* name), (image, name))
 REFUSED(rbd_snap_rollback_with_progress,
         (rbd_image_t image, const char* name, Progress cb, void* data), (image, name, cb, data))

@@ -8,6 +8,7 @@
 #include "disk/superposition.h"
 #include "librbd_patches/handle.h"
 #include "librbd_patches/stock.h"
+#include "librbd_patches/unknown_functions.h"
 
 namespace specreds::patch {
 namespace {
@@ -78,6 +79,7 @@ void attach_disk(const Opening& request, Role role, rbd_image_t image, Handle& h
 
 int open_image(const Opening& request, rbd_image_t* result) {
   const int code = report([&] {
+    refuse_unknown_functions();
     const Role role = role_of(request);
     auto handle = std::make_unique<Handle>();
     handle->opened_as_child = role == Role::kChild;

@@ -9,10 +9,15 @@
 
 namespace specreds::patch {
 
-inline void* find_stock(const char* name) {
+/// Null if it has none.
+inline void* look_up_stock(const char* name) {
   // By handle and not RTLD_NEXT, which depends on how the program was linked.
   static void* const kLibrary = dlopen("librbd.so.1", RTLD_LAZY);
-  void* function = kLibrary != nullptr ? dlsym(kLibrary, name) : nullptr;
+  return kLibrary != nullptr ? dlsym(kLibrary, name) : nullptr;
+}
+
+inline void* find_stock(const char* name) {
+  void* function = look_up_stock(name);
   if (function == nullptr) {
     (void)std::fprintf(stderr, "librbd_specreds: the installed librbd has no %s\n", name);
     std::abort();

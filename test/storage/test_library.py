@@ -220,6 +220,34 @@ def test_a_wrong_role_is_refused(image):
     assert result.returncode != 0 and "'chlid' is neither" in result.stderr
 
 
+def test_a_function_of_a_later_librbd_does_not_go_unnoticed(image, tmp_path):
+    def library(name, source, *more):
+        link = ("-shared", "-fPIC", f"-Wl,--no-as-needed,-soname,{name}", "-o", tmp_path / name)
+        run("cc", *link, "-xc", "-", "-xnone", *more, stdin=source)
+        return tmp_path / name
+
+    def write_with(**more):
+        command = ("qemu-io", "-f", "raw", "-c", "write 0 1k", f"rbd:rbd/{image}")
+        return attempt(*command, env={**PATCHED, **more})
+
+    usual = write_with()
+    assert usual.returncode == 0 and "does not know" not in usual.stderr
+    # The installed library gets another name, behind one that has a new function.
+    installed = Path(run("cc", "-print-file-name=librbd.so.1")).read_bytes()
+    (tmp_path / "libold.so.1").write_bytes(installed.replace(b"librbd.so.1\0", b"libold.so.1\0"))
+    later = library("librbd.so.1", "void rbd_write9() {}", tmp_path / "libold.so.1")
+    caller = library("caller.so", "void rbd_write9(); void* kept = rbd_write9;", later)
+    with_later = {"LD_LIBRARY_PATH": f"{tmp_path}:{os.environ['LD_LIBRARY_PATH']}"}
+    with_caller = {**with_later, "LD_PRELOAD": f"{PATCHED['LD_PRELOAD']} {caller}"}
+
+    warned = write_with(**with_later)
+    assert warned.returncode == 0 and "librbd has rbd_write9, which" in warned.stderr
+    refused = write_with(**with_caller)
+    assert refused.returncode != 0 and "can call rbd_write9, which" in refused.stderr
+    allowed = write_with(**with_caller, SPECREDS_HARMLESS_FUNCTIONS="rbd_write9")
+    assert allowed.returncode == 0 and "does not know" not in allowed.stderr
+
+
 def documented(heading):
     """The names in one row of the manual's table, as patterns."""
     row = next(
