@@ -31,6 +31,10 @@ void set(librados::Rados& rados, const char* name, const std::string& value) {
 
 void force_required_settings(librados::Rados& rados) {
   for (const auto& [name, value] : kRequiredSettings) set(rados, name, value);
+  // Only releases after Ceph 18 have it. They read it when they connect, for every read.
+  constexpr const char* kReadPolicy = "rados_replica_read_policy";
+  if (std::string value; rados.conf_get(kReadPolicy, value) == 0)
+    set(rados, kReadPolicy, "default");
 }
 
 }  // namespace
