@@ -28,7 +28,10 @@ constexpr std::ptrdiff_t kMaxThreads = 4096;
 /// Every volume may have a request that waits for Ceph, and the status must not queue behind them.
 class ThreadPerRequest final : public httplib::TaskQueue {
  public:
-  void enqueue(std::function<void()> request) override {
+  /// Nothing in cpp-httplib 0.11. In later releases, whether the request was taken.
+  using Enqueued = decltype(std::declval<httplib::TaskQueue>().enqueue({}));
+
+  Enqueued enqueue(std::function<void()> request) override {
     room_->acquire();
     auto serve = [room = room_, request = std::move(request)] {
       request();
@@ -39,6 +42,7 @@ class ThreadPerRequest final : public httplib::TaskQueue {
     } catch (const std::system_error&) {
       serve();
     }
+    return static_cast<Enqueued>(true);
   }
   void shutdown() override {}
 

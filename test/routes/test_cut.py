@@ -1,7 +1,8 @@
 import os
+import select
 import socket
 import struct
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -63,14 +64,18 @@ def test_the_cut_does_not_wait_for_connections_to_a_dead_host(routed, old, new, 
     client = haproxy.connect()
     client.sendall(b"ask")
     client.shutdown(socket.SHUT_WR)
-    wait_until("HAProxy to see the close", lambda: "fd.state=11" in haproxy.ask("show sess all"))
+    # HAProxy 3.0 does not always look at the client while it connects.
+    sign = "fd.state=11" if "Version: 2." in haproxy.ask("show info") else "state=CON"
+    wait_until("HAProxy to see the close", lambda: sign in haproxy.ask("show sess all"))
     assert (route.call("cut", new), route.call("point", new)) == ("", "")
     assert haproxy.leads_to(new)
     if text == SAMPLE:
         old.come_back()
-        reply_late(session := old.accept())
-        assert rest_of(client) == b""
-        session.close()
+        # HAProxy 2.6 goes on connecting, and 3.0 ends the session.
+        with ExitStack() as sessions:
+            if client not in select.select([client, old.listener], [], [], 60)[0]:
+                reply_late(sessions.enter_context(old.accept()))
+            assert rest_of(client) == b""
 
 
 def test_a_half_closed_client_is_still_answered(routed, old):

@@ -25,7 +25,7 @@ def test_the_sample_under_debians_stock_file(routed, old, new):
     haproxy, route = routed(stock + SAMPLE)
     ends = haproxy.request(old)
     [idle] = (line for line in haproxy.ask("show sess").splitlines() if "srv=primary" in line)
-    assert len(re.findall(r"rx=2[34]d", idle)) == len(ends), "it may idle for weeks"
+    assert len(re.findall(r"re?x=2[34]d", idle)) == len(ends), "it may idle for weeks"
     assert (route.call("check"), route.call("cut", new), route.call("point", new)) == ([], "", "")
     assert haproxy.leads_to(new)
 

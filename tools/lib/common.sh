@@ -43,6 +43,13 @@ clang_overlay() {
   echo "$copy.json"
 }
 
+# The newest server's directory in Debian's layout, such as /usr/lib/postgresql/17.
+postgres_home() {
+  local newest
+  newest=$(printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort --version-sort | tail -n 1)
+  echo "${newest%/bin/postgres}"
+}
+
 quietly() { "$@" >/dev/null 2>&1; }
 
 not() { ! "$@"; }

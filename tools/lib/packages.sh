@@ -1,24 +1,25 @@
 # shellcheck shell=bash disable=SC2034  # for the scripts that source this one
-# The Debian 12 packages that the project needs.
+# The packages that the project needs, as Debian 12 and 13 call them.
 
 build_packages=(
   build-essential ccache cmake ninja-build pkg-config
   libblkid-dev libboost-dev libcli11-dev libcpp-httplib-dev libcurl4-openssl-dev libfmt-dev
   libfuse3-dev libmariadb-dev libnetfilter-queue-dev libpq-dev libpugixml-dev librados-dev
-  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev libxxhash-dev
-  nlohmann-json3-dev prometheus-cpp-dev rados-objclass-dev zlib1g-dev
+  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libssl-dev libtomlplusplus-dev
+  libxxhash-dev nlohmann-json3-dev prometheus-cpp-dev rados-objclass-dev zlib1g-dev
 )
 
 sandbox_packages=(
   busybox-static ceph-common ceph-mon ceph-osd curl docker.io e2fsprogs haproxy iproute2 iptables
-  jq mariadb-client-core mariadb-plugin-rocksdb mariadb-server nftables openssl postgresql-15
-  postgresql-client-15 procps python3-psycopg2 python3-pymysql tini tzdata util-linux
-  vde-wirefilter xfsprogs
+  jq mariadb-client-core mariadb-plugin-rocksdb mariadb-server nftables openssl postgresql
+  procps python3-psycopg2 python3-pymysql tini tzdata util-linux vde-wirefilter xfsprogs
 )
+# In Debian 12, docker.io has the command too.
+grep -qs '^12\.' /etc/debian_version || sandbox_packages+=(docker-cli)
 
 test_packages=(
   black clang clang-format clang-tidy dpkg-dev file fio flake8 git gnuplot-nox libboost-context-dev
-  libclang-rt-14-dev libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore
+  libclang-rt-dev libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore
   python3-pytest python3-rbd qemu-block-extra qemu-utils shellcheck spin
 )
 
@@ -27,6 +28,9 @@ benchmark_packages=(etcd-server patroni python3-etcd rbd-fuse)
 # install_packages NAME...: installs those that are missing, without starting their services.
 install_packages() {
   local package missing=() policy=/usr/sbin/policy-rc.d
+  [[ -z ${SPECREDS_OWN_PACKAGES:-} ]] || return 0
+  quietly type apt-get || die "this installs packages with apt-get, which is not here. Install" \
+    "your distribution's equivalents of these, and set SPECREDS_OWN_PACKAGES=1: $*"
   for package; do
     [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
       missing+=("$package")
@@ -42,17 +46,18 @@ install_packages() {
     fi
     export DEBIAN_FRONTEND=noninteractive
     apt-get -qq update
-    apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
+    apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null ||
+      die "apt-get failed. If this is not Debian 12 or 13, install the equivalents of those" \
+        "packages, and set SPECREDS_OWN_PACKAGES=1"
   )
   # Nor should they start at the next boot: the sandbox runs its own.
   [[ -d /run/systemd/system ]] || return 0
   for package in "${missing[@]}"; do
     case $package in
       docker.io) systemctl --quiet disable docker.service docker.socket containerd.service ;;
-      postgresql-15) systemctl --quiet disable postgresql.service ;;
       mariadb-server) systemctl --quiet disable mariadb.service ;;
       etcd-server) systemctl --quiet disable etcd.service ;;
-      haproxy | patroni | prometheus) systemctl --quiet disable "$package.service" ;;
+      haproxy | patroni | postgresql | prometheus) systemctl --quiet disable "$package.service" ;;
     esac
   done
 }

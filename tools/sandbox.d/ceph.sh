@@ -4,13 +4,18 @@
 
 osds_of() { if [[ $1 == storage ]]; then echo 0 1 2; else echo 0; fi; }
 
+# In Debian 13, the default is relative to /usr.
+stock_class_dir() {
+  (cd /usr && realpath "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)")
+}
+
 # write_ceph_config NODE
 write_ceph_config() {
   local dir=$state/$1 address stock_classes
   address=$(address_of "$1")
   stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
   mkdir -p "$dir/classes"
-  ln -s "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)"/libcls_*.so "$dir/classes"
+  ln -s "$(stock_class_dir)"/libcls_*.so "$dir/classes"
   rm -f "$dir/classes/libcls_specreds.so"
   cp "$class_library" "$dir/classes"
   cat >"$(ceph_conf_of_site "$(site_of "$1")")" <<EOF

@@ -45,7 +45,7 @@ derive_like_official() {
     postgres)
       signal=SIGINT
       settings+=('CMD ["postgres"]' 'EXPOSE 5432'
-        "ENV PGDATA=$(volume_of postgres) PATH=/usr/lib/postgresql/15/bin:/usr/sbin:/usr/bin")
+        "ENV PGDATA=$(volume_of postgres) PATH=$(postgres_home)/bin:/usr/sbin:/usr/bin")
       ;;
     mariadb) settings+=('CMD ["mariadbd"]' 'EXPOSE 3306') ;;
     *) return 0 ;;
@@ -68,11 +68,14 @@ install_image() {
   local image=$1
   case $image in
     postgres)
-      pack_image postgres /usr/{lib,share}/postgresql/15 /usr/share/zoneinfo/{Etc,UTC} /usr/bin/setpriv
+      pack_image postgres /usr/{lib,share}/postgresql/"$(basename "$(postgres_home)")" \
+        /usr/share/zoneinfo/{Etc,UTC} /usr/bin/setpriv
       ;;
     mariadb)
+      local shared=/usr/share/mariadb
+      [[ -d $shared/english ]] || shared=/usr/share/mysql # Before MariaDB 11.
       pack_image mariadb /usr/sbin/mariadbd /usr/bin/{mariadb,mariadb-install-db,my_print_defaults,setpriv} \
-        /usr/share/mysql /usr/lib/mysql/plugin/ha_rocksdb.so
+        "$shared" /usr/lib/mysql/plugin/ha_rocksdb.so
       ;;
     sqlite) pack_image sqlite ;;
   esac
