@@ -280,9 +280,10 @@ void Keeper::hand_back() {
 
 void Keeper::lose(const char* reason) {
   log::warning(name_, "{}", reason);
-  set_access(Access::kLost);
+  set_access(Access::kHeld);  // So that whoever sees a request fail also sees the phase.
   set_writing(false);
   set_phase(DiskPhase::kLost);
+  set_access(Access::kLost);
   finished_ = true;
 }
 
