@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -270,6 +271,18 @@ PARTS = {
     "sequential": sequential,
 }
 
+#: What a full round adds to the OSDs' sparse files, which never shrink.
+GIB_A_ROUND = {"copy": 15, "resume": 2, "bulk-file": 2, "bulk-rows": 5, "sequential": 9}
+
+
+def require_space(gib: float) -> None:
+    free = shutil.disk_usage(STATE).free / (1 << 30)
+    if free < gib:
+        raise Failure(
+            f"this needs about {gib:.0f} GiB in {STATE.parent}, which has {free:.0f};"
+            " run fewer parts at a time with --only, or fewer --rounds"
+        )
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench-sites", description=__doc__)
@@ -281,11 +294,14 @@ def main() -> None:
     parser.add_argument("--output", type=Path, help="a directory for the JSON")
     options = parser.parse_args()
     scale, rounds = (SHORT, 1) if options.short else (FULL, 3)
+    rounds = options.rounds or rounds
+    needed = sum(GIB_A_ROUND[part] for part in options.only) * rounds
+    require_space(needed / 3 if options.short else needed)
     results: list[Json] = []
     try:
         for part in options.only:
             print(part, file=sys.stderr)
-            results += PARTS[part](scale, options.rounds or rounds)
+            results += PARTS[part](scale, rounds)
     finally:  # What took minutes to measure is not thrown away.
         report.show({"results": results, "plots": []}, "sites", options.output)
 
