@@ -1,7 +1,8 @@
 // librbd's functions that need no patch, up to Ceph 20, without their "rbd_".
 //
 // Before adding one, make sure that it neither reads nor writes an open image's data, changes what
-// later I/O means, nor takes a completion. Otherwise it needs an override in io.cc or management.cc.
+// later I/O means, nor takes a completion. Otherwise it needs an override in io.cc or
+// management.cc.
 #pragma once
 
 #include <string_view>
