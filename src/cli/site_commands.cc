@@ -35,6 +35,15 @@ void explain_force(const replica::Group& logs) {
   }
 }
 
+/// Not even force gives it a whole disk of every member.
+bool never_had_all(const replica::Group& logs) {
+  return std::any_of(logs.begin(), logs.end(), [](const replica::Member& one) {
+    const replica::LogHeader& log = one.header;
+    return !log.is_paired() ||
+           (log.is_replica() && !log.state.whole_from && log.state.snapshot == 0U);
+  });
+}
+
 /// Why the site cannot be promoted, or "".
 std::string objection_to(const Logs& answer, SiteChange change) {
   try {
@@ -78,14 +87,18 @@ Site begin_site_change(const Deployment& deployment, SiteChange change) {
   }
   // A site that is lost must not hold up the other's promotion.
   std::optional<std::size_t> target;
+  std::optional<std::size_t> hopeless;  // It is asked only for the reason that it refuses with.
   const bool decided = wait_until(kSearchLimit, [&] {
     const bool both = is_ready(answers[0]) && is_ready(answers[1]);
     for (std::size_t i = 0; i < answers.size(); ++i) {
-      if (is_ready(answers[i]) && objection_to(answers[i], change).empty()) target = i;
+      if (!is_ready(answers[i]) || !objection_to(answers[i], change).empty()) continue;
+      const bool is_forced = change == SiteChange::kForced;
+      (is_forced && never_had_all(answers[i].get()->members) ? hopeless : target) = i;
     }
     return target || both;
   });
-  if (!decided) fail(ETIMEDOUT, "neither site answers");
+  if (!target) target = hopeless;
+  if (!decided && !target) fail(ETIMEDOUT, "neither site answers");
   if (!target) {
     fail(ENODATA, "cannot move {}: the first site {}, and the second {}", service.name,
          objection_to(answers[0], change), objection_to(answers[1], change));

@@ -160,7 +160,11 @@ class Schedule {
     const bool serves = std::all_of(left.begin(), left.end(), [](const Member& one) {
       return one.header.state.role == SiteRole::kActive;
     });
-    if (!serves && !world_.sites[lost].images[0].log.exists()) {
+    // A deposed member's primary may have begun a copy to the new site before it was stopped.
+    const Group built = world_.group_at(lost);
+    const bool is_empty = std::any_of(built.begin(), built.end(),
+                                      [](const Member& one) { return !one.header.exists(); });
+    if (!serves && is_empty) {
       world_.start<Command>(Command::Kind::kForcedFailover, 1 - lost);
     } else if (!std::exchange(world_.sites[lost].is_up, true)) {
       replace_leader(lost);
