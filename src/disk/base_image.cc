@@ -17,6 +17,8 @@ using Completion = librbd::RBD::AioCompletion;
 
 /// Long enough for librbd to renew a watch that broke.
 constexpr auto kNotificationLimit = 30s;
+/// How long librbd waits for watchers to answer.
+constexpr std::uint64_t kLibrbdNotifyMilliseconds = 5000;
 
 struct Call {
   Sequencer& sequencer;
@@ -94,8 +96,20 @@ void BaseImage::close() {
   auto last = std::move(quiescing_);
   lock.unlock();
   if (last.valid()) last.wait();
+  if (took_lock_) finish_requests_of_others();
   image_.close();  // It fails if fenced. Nothing is cached, so nothing is lost.
   if (snapshots_.after) snapshots_.after();  // Word of the snapshot's end can no longer come.
+}
+
+/// The lock's holder resizes the image and takes or removes snapshots for other clients. It then
+/// notifies every watcher, and librbd aborts the process if the image is closed before they answer.
+/// Releasing the lock ends such requests, and a later notification is answered after theirs.
+void BaseImage::finish_requests_of_others() {
+  bool is_owner = false;
+  if (image_.is_exclusive_lock_owner(&is_owner) < 0) return;  // Nor can a notification be sent.
+  if (is_owner) image_.lock_release();
+  ceph::bufferlist empty;
+  connection_.pool().notify2(info_.header_object(), empty, kLibrbdNotifyMilliseconds, nullptr);
 }
 
 void BaseImage::watch_snapshots(SnapshotHooks hooks) {
@@ -173,6 +187,7 @@ void BaseImage::keep_lock() {
 
 void BaseImage::acquire_lock() {
   const int result = image_.lock_acquire(RBD_LOCK_MODE_EXCLUSIVE);
+  took_lock_ |= result == 0;
   if (result == 0 || (current_features() & RBD_FEATURE_EXCLUSIVE_LOCK) == 0) return;
   const auto holder = lock_holder(connection_, info_);
   if (result == -EROFS || result == -EBUSY) {

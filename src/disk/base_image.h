@@ -77,6 +77,7 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
   void reread_header();
   std::uint64_t current_features();
   void acquire_lock();
+  void finish_requests_of_others();
   std::optional<ObjectMap> map_that_librbd_trusts();
   void check_suspects();
 
@@ -98,6 +99,7 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
   std::atomic<std::uint64_t> changes_before_features_{0};  // When has_object_map_ was set.
   std::atomic<bool> has_object_map_;
   std::uint64_t changes_before_lock_ = 0;
+  bool took_lock_ = false;
 
   // For tasks, and for mend().
   ObjectSet in_object_map_;

@@ -224,6 +224,59 @@ TEST_F(Edge, ADiskClosesWhileASnapshotWaitsForIt) {
   EXPECT_EQ(read(*open(), 0, 4), "kept");
 }
 
+/// Answers late, as a client at another site does.
+class SlowWatcher : public librados::WatchCtx2 {
+ public:
+  SlowWatcher(librados::IoCtx& pool, std::string object) : pool_(pool), object_(std::move(object)) {
+    check(pool_.watch2(object_, &watch_, this), "cannot watch {}", object_);
+  }
+  ~SlowWatcher() override {
+    pool_.unwatch2(watch_);
+    librados::Rados(pool_).watch_flush();
+  }
+  SlowWatcher(const SlowWatcher&) = delete;
+  SlowWatcher& operator=(const SlowWatcher&) = delete;
+
+  [[nodiscard]] int heard() const { return heard_; }
+
+ private:
+  void handle_notify(std::uint64_t id, std::uint64_t cookie, std::uint64_t /*notifier*/,
+                     ceph::bufferlist& /*message*/) override {
+    ++heard_;
+    std::this_thread::sleep_for(50ms);
+    ceph::bufferlist empty;
+    pool_.notify_ack(object_, id, cookie, empty);
+  }
+  void handle_error(std::uint64_t /*cookie*/, int /*error*/) override {}
+
+  librados::IoCtx& pool_;
+  std::string object_;
+  std::uint64_t watch_ = 0;
+  std::atomic<int> heard_ = 0;
+};
+
+TEST_F(Edge, ADiskClosesWhileItRemovesASnapshotForAnotherClient) {
+  create(kMiB);
+  Connection connection(cluster.connect(), spec);
+  for (int round = 0; round < 15; ++round) {
+    librbd::Image stock;
+    connection.open_image(stock, false);
+    const auto disk = open();
+    ASSERT_EQ(write(*disk, 0, "kept"), 0);
+    ASSERT_EQ(stock.snap_create("s"), 0);
+    Connection other(cluster.connect(), spec);
+    const SlowWatcher slow(other.pool(), control().info().header_object());
+    auto removal = std::async(std::launch::async, [&] { return stock.snap_remove("s"); });
+    ASSERT_TRUE(wait_until(
+        1min, [&] { return slow.heard() > 0; }, 1ms));
+    std::this_thread::sleep_for(round * 2ms);  // So that each round closes at another moment.
+    disk->close();
+    const int result = removal.get();
+    EXPECT_TRUE(result == 0 || result == -ENOENT) << result;
+  }
+  EXPECT_EQ(read(*open(), 0, 4), "kept");
+}
+
 TEST_F(Edge, AFullPoolCanBeFreedAlthoughItsImageIsUnfolded) {
   // A clone with objects of its own, objects that it inherits, and holes.
   std::string model(6 * kMiB, '\0');
