@@ -21,6 +21,7 @@ constexpr unsigned kCheckEnabled = 0x04;
 // Up to 2.7, the two channels say what is shut or about to be. Since 2.8 the server's connector
 // does. Each leaves the other's bits unused.
 constexpr unsigned kChannelReadShut = 0x20;
+constexpr unsigned kChannelReadShutSoon = 0x40;
 constexpr unsigned kChannelWriteShut = 0x2000 | 0x4000;
 constexpr unsigned kConnectorReadShut = 0x10000 | 0x40000;
 constexpr unsigned kConnectorWriteShut = 0x8000 | 0x20000;
@@ -106,6 +107,8 @@ void SessionReader::read(std::string_view line) {
     entry_.request_bytes = to_number(value_of(line, "total"));
   } else if (part_ == "res") {
     entry_.replies_ended |= has_any(value_of(line, "f"), kChannelReadShut);
+    // It has been told to shut, and its thread has not run since.
+    entry_.expires_soon |= has_any(value_of(line, "f"), kChannelReadShutSoon);
     entry_.reply_bytes = to_number(value_of(line, "total"));
   } else if (is_connector) {
     const std::string_view state = value_of(line, "state");

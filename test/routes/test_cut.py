@@ -115,6 +115,19 @@ def test_a_socket_that_was_never_reached(start, route_to, new):
         route_to(misspelt, prefix=bare).call("cut", new)
 
 
+def test_a_session_that_is_about_to_shut_is_waited_for(route_to):
+    """HAProxy 2.6 lists one so when another of its threads has yet to act on the command."""
+    text = """0x7f50: [10/Sep/2025:03:07:08.503616] id=8 proto=tcpv4 source=127.0.0.1:4
+  backend=db (id=2 mode=tcp) addr=127.0.0.1:5
+  server=primary (id=1) addr=127.0.0.1:6
+  scb=0x7f53 flags=0x00000001 state=EST endp=CONN,0x7f54,0x020c0001 sub=3
+  req=0x7f55 (f=0x844000 an=0x0 pipe=0 tofwd=-1 total=5)
+  res=0x7f57 (f=0x80000040 an=0x0 pipe=0 tofwd=-1 total=7)
+      an_exp=<NEVER> rex=59m59s wex=<NEVER>
+"""
+    assert route_to().call("read", text=text) == [[True, True, False, True, 5, 7]]
+
+
 def test_the_list_of_sessions_of_later_versions(route_to):
     """Made up in the layout of HAProxy 3, with the flags of its stconn-t.h."""
 
