@@ -12,8 +12,9 @@ from lab.sandbox import HOSTS, run, wait_until
 from support.deployment import SERVE, ports
 
 SECRET = "hunter2-hunter2"
+# Docker keeps the order of lines only within one stream.
 PICKY = (
-    'echo "starting with $TOKEN"; if [ -f /data/broken ]; then seq 500;'
+    'echo "starting with $TOKEN"; if [ -f /data/broken ]; then seq 500 >&2;'
     r' printf "\033[2Jbad setting for $TOKEN\n" >&2; exit 7; fi; ' + SERVE
 )
 
