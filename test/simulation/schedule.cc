@@ -340,7 +340,7 @@ class Schedule {
     note("loss of the other site {}", kind);
     if (kind == 0) cut_primary_alone();
     if (kind == 1) cut_with_no_better_host();
-    if (kind == 2) chase_primary(world_.now + 60s, world_.supers);
+    if (kind == 2) chase_primary(world_.now + 60s, world_.challenged.size());
   }
 
   void end_loss_of_other_site(const char* path) {
@@ -381,16 +381,16 @@ class Schedule {
     at(world_.now + up_to(20s), [this] { end_loss_of_other_site("links lost by all"); });
   }
 
-  /// Whichever host has the primary loses the other site.
-  void chase_primary(Time until, std::uint64_t supers_before) {
-    if (world_.supers - supers_before > 2 * world_.hosts.size() - 2)
+  /// Whichever host has the primary loses the other site. One move may take many backups.
+  void chase_primary(Time until, std::size_t challenged_before) {
+    if (world_.challenged.size() - challenged_before >= world_.hosts.size())
       throw Violation("the primary keeps moving");
     if (world_.now >= until) return end_loss_of_other_site("chases ended");
     for (auto& [name, host] : world_.hosts) {
       const bool reaches = !world_.saved.primary || world_.saved.primary->host != name;
       if (host.reaches_other_site != reaches) set_reach(host, reaches);
     }
-    at(world_.now + 1s, [=, this] { chase_primary(until, supers_before); });
+    at(world_.now + 1s, [=, this] { chase_primary(until, challenged_before); });
   }
 
   void stall_ceph(Duration length) {

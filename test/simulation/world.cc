@@ -34,6 +34,7 @@ bool World::begin(const failover::Action& action, failover::Result& result) {
   if (speculation && speculation->sealed) return false;
   if (action.is_final && primary_is_well) throw Violation("a serving primary was deposed");
   ++supers;
+  if (saved.primary) challenged.insert(saved.primary->serial);
   result.generation = header_.record.last_generation + (speculation ? 0 : 1);
   return send(cls::Begin{{}, result.generation, *header_.size_bytes, action.is_final}) >= 0;
 }

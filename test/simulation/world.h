@@ -103,6 +103,7 @@ class World {
   /// While this is set, nothing is wrong with the primary, and it must keep its disk.
   bool primary_is_well = false;
   std::uint64_t supers = 0;
+  std::set<std::uint64_t> challenged;  ///< The serials of the primaries that a super was against.
 
  private:
   int send(const auto& request);
