@@ -114,10 +114,11 @@ def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):
         assert set(re.findall(r"specreds_\w+", metrics)) == set(
             re.findall(r"specreds_\w+", reference)
         )
+        writer = connect()  # The example closes a connection that has been idle for 5 s.
         for turn in range(80):  # More than the log holds.
             writer.request("PUT", f"/values/large{turn % 3}", str(turn % 10) * 1_000_000)
         run("rbd", "resize", "--no-progress", "--size=5G", "sqlite")
-        writer.put("unprotected", 2)
+        connect().put("unprotected", 2)
         CONFIG.write_text(original)
         reload_monitors()
     with Ledger():  # The copy runs under load.
