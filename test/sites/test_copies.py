@@ -78,7 +78,8 @@ def test_force_goes_back_to_the_last_whole_state_when_a_copy_has_overwritten_it(
         for turn in range(8):
             client.request("PUT", f"/values/large{turn}", str(turn) * 1_000_000)
     wait_until("the copy back to change it", lambda: objects_copied("forced", "storage") > 0)
-    with node_fault("cut", "link"):
+    # Force fences nothing, so a site that could still reach the route would take it back.
+    with node_fault("cut", "site2"):
         refusal = attempt("specreds", "failover", "forced", "--to-site")
         assert refusal.returncode == errno.ENODATA and "--force goes back" in refusal.stderr
         said = run("specreds", "failover", "forced", "--to-site", "--force")
