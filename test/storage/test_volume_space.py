@@ -273,8 +273,9 @@ def test_an_unmounted_growth_that_fails_half_way_is_mended_and_repeated(image, t
     failing.chmod(0o755)
     restart_driver(under=("env", f"PATH={tmp_path}:{os.environ['PATH']}"))
     try:
-        assert in_container(image, "cat /data/*").stdout == "kept\n"
+        container = keep_running(image)  # The size is recorded only while it is mounted.
         wait_for_size(image, 1024 * MIB)
-        assert not failing.exists()
+        assert shell(container, "cat /data/*") == "kept" and not failing.exists()
+        docker("rm", "--force", container)
     finally:
         restart_driver()
