@@ -35,15 +35,6 @@ void explain_force(const replica::Group& logs) {
   }
 }
 
-/// Not even force gives it a whole disk of every member.
-bool never_had_all(const replica::Group& logs) {
-  return std::any_of(logs.begin(), logs.end(), [](const replica::Member& one) {
-    const replica::LogHeader& log = one.header;
-    return !log.is_paired() ||
-           (log.is_replica() && !log.state.whole_from && log.state.snapshot == 0U);
-  });
-}
-
 /// Why the site cannot be promoted, or "".
 std::string objection_to(const Logs& answer, SiteChange change) {
   try {
@@ -92,8 +83,11 @@ Site begin_site_change(const Deployment& deployment, SiteChange change) {
     const bool both = is_ready(answers[0]) && is_ready(answers[1]);
     for (std::size_t i = 0; i < answers.size(); ++i) {
       if (!is_ready(answers[i]) || !objection_to(answers[i], change).empty()) continue;
-      const bool is_forced = change == SiteChange::kForced;
-      (is_forced && never_had_all(answers[i].get()->members) ? hopeless : target) = i;
+      if (change == SiteChange::kForced && replica::never_had_all(answers[i].get()->members)) {
+        hopeless = i;
+      } else {
+        target = i;
+      }
     }
     return target || both;
   });

@@ -98,6 +98,14 @@ std::string objection_to(const Group& replicas) {
   return "";
 }
 
+bool never_had_all(const Group& replicas) {
+  return std::any_of(replicas.begin(), replicas.end(), [](const Member& one) {
+    const LogHeader& log = one.header;
+    return !log.is_paired() ||
+           (log.is_replica() && !log.state.whole_from && log.state.snapshot == 0U);
+  });
+}
+
 Step withdraw_claims(const Group& replicas, std::uint64_t nonce) {
   if (any_is(replicas, SiteRole::kPromoting)) return {};
   for (std::size_t i = 0; i < replicas.size(); ++i) {
@@ -155,11 +163,7 @@ Step Promotion::next(const Group& replicas) {
   std::string objection = objection_to(replicas);
   const bool forced = force_ && !objection.empty();
   if (forced) objection = objection_to_force(replicas);
-  const bool could_force = std::none_of(replicas.begin(), replicas.end(), [](const Member& one) {
-    return !one.header.is_paired() ||
-           (!one.header.state.whole_from && one.header.state.snapshot == 0U);
-  });
-  if (!force_ && !objection.empty() && could_force) {
+  if (!force_ && !objection.empty() && !never_had_all(replicas)) {
     objection += "; if the active site is lost for good, --force goes back to its last whole state";
   }
   if (!objection.empty()) {

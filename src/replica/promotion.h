@@ -12,6 +12,9 @@ namespace specreds::replica {
 /// Why the replicas are not whole and consistent with each other, or "".
 std::string objection_to(const Group& replicas);
 
+/// Whether some member has never been whole here, so that not even force can promote the group.
+bool never_had_all(const Group& replicas);
+
 /// The next step that takes back a claim which has not been decided, or kDone.
 Step withdraw_claims(const Group& replicas, std::uint64_t nonce);
 
