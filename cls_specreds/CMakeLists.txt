@@ -1,5 +1,5 @@
-# The stored types and the tracker's rules, shared by the OSD plugin and its clients.
-add_library(specreds_format STATIC extent_map.cc rules.cc)
+# The stored types, the rules and the transactions, shared by the OSD plugin and its clients.
+add_library(specreds_format STATIC extent_map.cc rules.cc transactions.cc)
 target_include_directories(specreds_format PUBLIC ${PROJECT_SOURCE_DIR})
 
 # Its undefined symbols are the OSD's own, so it links no Ceph library.

@@ -4,6 +4,7 @@
 // A top-level type also has a `kVersion`, which is its first byte.
 #pragma once
 
+#include <cerrno>
 #include <concepts>
 #include <cstdint>
 #include <optional>
@@ -24,6 +25,17 @@ struct Malformed : std::runtime_error {
 struct NewerVersion : Malformed {
   NewerVersion() : Malformed("written by a newer version of SpecREDS") {}
 };
+
+/// The result of `decoding`, or the errno that the class gives for what it threw.
+int or_errno(const auto& decoding) {
+  try {
+    return decoding();
+  } catch (const NewerVersion&) {
+    return -EPROTONOSUPPORT;
+  } catch (const Malformed&) {
+    return -EBADMSG;
+  }
+}
 
 inline constexpr std::size_t kMaxStringBytes = 1024;
 

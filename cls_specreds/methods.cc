@@ -11,7 +11,7 @@
 #include <rados/objclass.h>
 
 #include "cls_specreds/encoding.h"
-#include "cls_specreds/rules.h"
+#include "cls_specreds/transactions.h"
 
 CLS_VER(1, 0)       // NOLINT: Ceph's names
 CLS_NAME(specreds)  // NOLINT: Ceph's names
@@ -23,12 +23,6 @@ using ceph::bufferlist;
 using Context = cls_method_context_t;
 
 constexpr unsigned kMaxTrackerRequestBytes = 8192;
-/// cls_rbd's keys, each 64 bits, and its RBD_FEATURE_OPERATIONS.
-constexpr const char* kSizeKey = "size";
-constexpr const char* kFeaturesKey = "features";
-constexpr const char* kOperationFeaturesKey = "op_features";
-constexpr std::uint64_t kHasOperationFeatures = 1U << 8;
-constexpr std::uint64_t kUnfoldedFeature = 1ULL << 62;
 
 /// Ends a method; the OSD then drops its transaction.
 struct Failure {
@@ -56,84 +50,63 @@ Request parse(const bufferlist& input) {
   }
 }
 
-std::optional<std::string> read_xattr(Context context, const char* name) {
-  bufferlist value;
-  const int result = cls_cxx_getxattr(context, name, &value);
-  if (result == -ENODATA || result == -ENOENT) return std::nullopt;
-  check(result);
-  return value.to_str();
-}
+class ObjectInOsd final : public Object {
+ public:
+  ObjectInOsd(Context context, bufferlist& data) : context_(context), data_(data) {}
 
-template <class Stored>
-Stored load(Context context, const char* name) {
-  const auto bytes = read_xattr(context, name);
-  return bytes ? decode<Stored>(*bytes) : Stored{};
-}
+  std::optional<std::string> xattr(const char* name) override {
+    bufferlist value;
+    const int result = cls_cxx_getxattr(context_, name, &value);
+    if (result == -ENODATA || result == -ENOENT) return std::nullopt;
+    check(result);
+    return value.to_str();
+  }
+  std::optional<std::string> key(const char* name) override {
+    bufferlist value;
+    const int result = cls_cxx_map_get_val(context_, name, &value);
+    if (result == -ENOENT) return std::nullopt;
+    check(result);
+    return value.to_str();
+  }
+  void set_xattr(const char* name, const std::string& value) override {
+    bufferlist bytes = to_list(value);
+    check(cls_cxx_setxattr(context_, name, &bytes));
+  }
+  void set_key(const char* name, const std::string& value) override {
+    bufferlist bytes = to_list(value);
+    check(cls_cxx_map_set_val(context_, name, &bytes));
+  }
+  void write(std::uint32_t offset, std::uint32_t length) override {
+    bufferlist bytes;
+    data_.splice(0, length, &bytes);
+    check(cls_cxx_write(context_, static_cast<int>(offset), static_cast<int>(length), &bytes));
+  }
 
-void store(Context context, const char* name, const auto& value) {
-  bufferlist bytes = to_list(encode(value));
-  check(cls_cxx_setxattr(context, name, &bytes));
-}
+ private:
+  Context context_;
+  bufferlist& data_;
+};
 
-std::optional<std::uint64_t> read_number(Context context, const char* key) {
-  bufferlist stored;
-  const int result = cls_cxx_map_get_val(context, key, &stored);
-  if (result == -ENOENT) return std::nullopt;
-  check(result);
-  const std::string bytes = stored.to_str();
-  Decoder decoder(bytes);
-  std::uint64_t number = 0;
-  decoder(number);
-  return number;
-}
-
-/// `lock` must outlive the result.
-Header load_header(Context context, std::string& lock) {
-  // Without this, a late request would bring back the header of a removed image.
+ObjectInOsd existing_header(Context context, bufferlist& input) {
   std::uint64_t size = 0;
   std::time_t modified = 0;
   check(cls_cxx_stat(context, &size, &modified));
-  lock = read_xattr(context, kLockXattr).value_or("");
-  Header header{load<Record>(context, kRecordXattr), lock};
-  if (header.record.speculation) header.size_bytes = read_number(context, kSizeKey);
-  notice_stock_clients(header);
-  return header;
-}
-
-/// Returns the new value.
-std::uint64_t change_bit(Context context, const char* key, std::uint64_t bit, bool on) {
-  const std::uint64_t bits = (read_number(context, key).value_or(0) & ~bit) | (on ? bit : 0);
-  Encoder encoder;
-  encoder(bits);
-  bufferlist bytes = to_list(encoder.take());
-  check(cls_cxx_map_set_val(context, key, &bytes));
-  return bits;
-}
-
-/// Stock librbd does not see unfolded overlays, so its snapshots would miss them. While an image
-/// has an operation feature that librbd does not know, it refuses to snapshot, resize or remove it,
-/// and still does I/O. That holds from the transaction that promotes, with no client alive.
-void mark_unfolded(Context context, bool unfolded) {
-  const bool any = change_bit(context, kOperationFeaturesKey, kUnfoldedFeature, unfolded) != 0;
-  change_bit(context, kFeaturesKey, kHasOperationFeatures, any);
+  return {context, input};
 }
 
 void get(Context context, bufferlist& input, bufferlist& output) {
   parse<Get>(input);
-  std::string lock;
-  output = to_list(encode(load_header(context, lock).record));
+  ObjectInOsd header = existing_header(context, input);
+  output = to_list(encode(read_record(header)));
 }
 
 /// Replies with one byte, the rule's result.
 template <class Request>
 void update(Context context, bufferlist& input, bufferlist& output) {
   const auto request = parse<Request>(input);
-  std::string lock;
-  Header header = load_header(context, lock);
-  const bool was_folded = header.record.unfolded.empty();
-  const int result = check(apply(header, request));
-  if (header.record.unfolded.empty() != was_folded) mark_unfolded(context, was_folded);
-  store(context, kRecordXattr, header.record);
+  ObjectInOsd header = existing_header(context, input);
+  const int result =
+      check(update_record(header, [&](Header& loaded) { return apply(loaded, request); }));
   output = to_list(std::string(1, static_cast<char>(result)));
 }
 
@@ -146,31 +119,14 @@ Request take_request(bufferlist& input, std::uint64_t length) {
   return parse<Request>(head);
 }
 
-/// Stores the bytes and their extents in one transaction. -E2BIG: more than kMaxExtents.
-void write_extents(Context context, std::span<const Extent> written, bufferlist& data) {
-  std::uint64_t data_bytes = 0;
-  for (const Extent& extent : written) {
-    if (extent.content == Content::kData) data_bytes += extent.length;
-  }
-  if (data.length() != data_bytes) throw Failure{-EINVAL};
-
-  auto extents = load<ExtentMap>(context, kExtentsXattr);
-  const ExtentMap before = extents;
-  for (const Extent& extent : written) extents.assign(extent);
-  if (extents.size() > kMaxExtents) throw Failure{-E2BIG};
-  for (const Extent& extent : written) {
-    if (extent.content != Content::kData) continue;
-    bufferlist bytes;
-    data.splice(0, extent.length, &bytes);
-    check(cls_cxx_write(context, static_cast<int>(extent.offset), static_cast<int>(extent.length),
-                        &bytes));
-  }
-  if (extents != before) store(context, kExtentsXattr, extents);
+void write_to_overlay(Context context, std::span<const Extent> written, bufferlist& data) {
+  ObjectInOsd overlay(context, data);
+  check(write_extents(overlay, written, data.length()));
 }
 
 void write_overlay(Context context, bufferlist& input, bufferlist& /*output*/) {
   const Extent extent = take_request<WriteOverlay>(input, WriteOverlay::kEncodedBytes).extent;
-  write_extents(context, {&extent, 1}, input);
+  write_to_overlay(context, {&extent, 1}, input);
 }
 
 void write_overlay_batch(Context context, bufferlist& input, bufferlist& /*output*/) {
@@ -184,7 +140,7 @@ void write_overlay_batch(Context context, bufferlist& input, bufferlist& /*outpu
   decoder(version, count);
   const auto request = take_request<Request>(
       input, Request::kLeadingBytes + std::uint64_t{count} * Request::kExtentBytes);
-  write_extents(context, request.extents, input);
+  write_to_overlay(context, request.extents, input);
 }
 
 /// No exception may reach the OSD.

@@ -18,7 +18,7 @@ target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 
 # These need the sandbox; test_disk.py runs them there.
 add_executable(ceph_tests support/image_test.cc cls_specreds/osd_test.cc disk/model_test.cc
-                          disk/edge_test.cc disk/protocol_test.cc
+                          disk/edge_test.cc disk/no_class_test.cc disk/protocol_test.cc
                           commit/pipeline_test.cc site/promotion_test.cc)
 target_link_libraries(ceph_tests PRIVATE specreds_site GTest::gtest_main)
 
@@ -84,6 +84,7 @@ add_suite(address-sanitizer BESIDE ./sanitize address)
 add_suite(thread-sanitizer BESIDE ./sanitize thread)
 add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
 add_suite(storage SANDBOX ./in-sandbox none storage)
+add_suite(storage-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ./in-sandbox none storage)
 add_split_suite(postgres postgres
   examples
   postgres/test_failover.py::test_a_primary_that_returns_first_keeps_its_clients
@@ -94,6 +95,7 @@ add_split_suite(sites sqlite:remote-pipelined
   sites/test_one_service.py::test_a_host_is_lost_and_then_the_site)
 add_suite(mariadb SANDBOX ./in-sandbox mariadb examples mariadb)
 add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign)
+add_suite(campaign-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ./in-sandbox postgres campaign)
 add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)
 add_suite(upgrade-build BESIDE upgrade/run --only-build)

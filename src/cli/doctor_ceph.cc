@@ -35,18 +35,19 @@ void examine_class(Report& report, Store& store, std::int64_t pool_id,
   std::string pool;
   store.rados()->pool_reverse_lookup(pool_id, &pool);
   const std::string subject = "class in pool " + pool;
-  const char* fix =
-      "on those OSDs, install libcls_specreds.so (package specreds-osd), add specreds to both "
-      "osd_class_load_list and osd_class_default_list, and restart them; the user needs osd "
-      "'profile rbd' on the pool";
-  report.check(subject, fix, [&] {
+  report.check(subject, "see: ceph health detail", [&]() -> std::string {
     const ClassCheck osds = check_class(*store.rados(), pool_id, rados_namespace);
-    if (!osds.failing.empty())
-      fail(EOPNOTSUPP, "it does not run on osd.{}", fmt::join(osds.failing, ", osd."));
-    if (!osds.unknown.empty())
-      report.warn(subject, fmt::format("cannot ask osd.{}", fmt::join(osds.unknown, ", osd.")),
-                  fix);
-    return fmt::format("runs on all {} OSDs that were asked", osds.working.size());
+    if (osds.working.empty()) return "not in use, and not needed: clients send stock operations";
+    if (!osds.failing.empty()) {
+      report.warn(
+          subject,
+          fmt::format("it does not run on osd.{}, so some clients do without it",
+                      fmt::join(osds.failing, ", osd.")),
+          "on those OSDs, install libcls_specreds.so (package specreds-osd), add specreds to "
+          "both osd_class_load_list and osd_class_default_list, and restart them");
+    }
+    return fmt::format("runs on {} of the {} OSDs that could be asked", osds.working.size(),
+                       osds.working.size() + osds.failing.size());
   });
 }
 

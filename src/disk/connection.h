@@ -1,6 +1,7 @@
 // A RADOS connection, with the pool and namespace of an image open on it.
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <optional>
 #include <string>
@@ -35,11 +36,16 @@ class Connection {
   /// IP:PORT/NONCE, as the blocklist, watchers and lockers name it.
   [[nodiscard]] const std::string& address() const { return address_; }
 
+  /// Until an OSD refuses the class. From then on, this connection sends stock operations to all.
+  [[nodiscard]] bool uses_class() const { return uses_class_; }
+  void do_without_class() { uses_class_ = false; }
+
  private:
   std::shared_ptr<librados::Rados> rados_;
   ImageSpec spec_;
   librados::IoCtx pool_;
   std::string address_;
+  std::atomic<bool> uses_class_ = true;
 };
 
 /// Drops the protocol prefix that Ceph prints in some places and not in others.

@@ -169,17 +169,18 @@ void fold_object(const ObjectView& view, Done done) {
   fold->bytes = OverlayBytes::fetch(view, segments, fetched);
 }
 
-void fill_overlay(const ObjectView& view, std::uint64_t generation, Done done) {
+void fill_overlay(const ObjectView& view, Done done) {
   const std::uint32_t length = view.link.base.info().geometry.object_bytes;
   ceph::bufferptr buffer(length);
   buffer.zero();
   read_object(view, 0, length, buffer.c_str(),
-              [&link = view.link, id = OverlayId{generation, view.object}, buffer,
+              [&link = view.link, object = view.object, top = view.overlays.back(), buffer,
                done = std::move(done)](int result) {
                 if (result < 0) return done(result);
                 ceph::bufferlist data;
                 data.append(buffer);
-                link.overlays.write(id, {{0, data.length()}}, data, done);
+                link.overlays.write({top.generation, object}, top.extents, {{0, data.length()}},
+                                    data, done);
               });
 }
 

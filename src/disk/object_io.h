@@ -24,8 +24,8 @@ void read_object(const ObjectView& view, std::uint32_t offset, std::uint32_t end
 /// meanwhile. If it stops anywhere, the object still reads the same.
 void fold_object(const ObjectView& view, Done done);
 
-/// Rewrites the whole object into one generation's overlay, as a single extent. Nothing else may
+/// Rewrites the whole object into its newest overlay, as a single extent. Nothing else may
 /// use the object meanwhile.
-void fill_overlay(const ObjectView& view, std::uint64_t generation, Done done);
+void fill_overlay(const ObjectView& view, Done done);
 
 }  // namespace specreds

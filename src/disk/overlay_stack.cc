@@ -153,13 +153,12 @@ void OverlayStack::start_fold(std::uint64_t number, Object& object, Done done) {
 
 void OverlayStack::start_fill(std::uint64_t number, Object& object) {
   object.exclusive = true;
-  fill_overlay(view(number, object), object.overlays.back().generation,
-               [this, number, &object](int result) {
-                 object.exclusive = false;
-                 object.loaded = false;
-                 if (result < 0) fail_waiting(object, result);
-                 advance(number);
-               });
+  fill_overlay(view(number, object), [this, number, &object](int result) {
+    object.exclusive = false;
+    object.loaded = false;
+    if (result < 0) fail_waiting(object, result);
+    advance(number);
+  });
 }
 
 void OverlayStack::start_piece(Object& object, Piece piece, Done done) {
@@ -231,7 +230,8 @@ void OverlayStack::send_gathered(std::uint64_t number, Object& object) {
     stop_collecting();
     for (const Done& done : callbacks) done(result);  // After the last, `object` may be gone.
   };
-  link_->overlays.write({object.overlays.back().generation, number}, extents, data,
+  const Overlay& top = object.overlays.back();
+  link_->overlays.write({top.generation, number}, top.extents, std::move(extents), std::move(data),
                         std::move(stored));
 }
 

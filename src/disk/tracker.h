@@ -1,9 +1,11 @@
-// Blocking calls to an image's tracker. cls_specreds/rules.h says what each request does.
+// Blocking calls to an image's tracker, through the class or with stock operations.
+// cls_specreds/rules.h says what each request does.
 #pragma once
 
 #include <string>
 
 #include "cls_specreds/client.h"
+#include "cls_specreds/transactions.h"
 #include "disk/connection.h"
 
 namespace specreds {
@@ -12,7 +14,7 @@ class Tracker {
  public:
   /// The connection must outlive this.
   Tracker(Connection& connection, const ImageInfo& info)
-      : pool_(connection.pool()), header_(info.header_object()), image_(info.spec.str()) {}
+      : connection_(connection), header_(info.header_object()), image_(info.spec.str()) {}
 
   cls::Record get();
 
@@ -20,27 +22,40 @@ class Tracker {
   /// request did not reach the rule, or if its outcome is unknown.
   template <class Request>
   [[nodiscard]] int send(const Request& request) {
-    librados::ObjectWriteOperation operation;
-    ceph::bufferlist reply;
-    cls::add_call(operation, request, &reply);
-    if constexpr (std::same_as<Request, cls::Seal>) {
-      if (request.fenced_lock && !request.fenced_lock->empty()) operation.rmxattr(cls::kLockXattr);
+    Update update{Request::kMethod, cls::encode(request)};
+    try {
+      update.rule = [checked = cls::decode<Request>(update.input)](cls::Header& header) {
+        return apply(header, checked);
+      };
+    } catch (const cls::Malformed&) {
+      fail_with(-EINVAL);
     }
-    return execute(operation, reply);
+    if constexpr (std::same_as<Request, cls::Seal>) {
+      update.removes_lock = request.fenced_lock && !request.fenced_lock->empty();
+    }
+    return execute(update);
   }
 
   /// The lock xattr's bytes; empty if there is none.
   std::string lock_bytes();
 
  private:
-  int execute(librados::ObjectWriteOperation& operation, const ceph::bufferlist& reply);
+  struct Update {
+    const char* method;
+    std::string input;
+    cls::Rule rule;
+    bool removes_lock = false;
+  };
 
-  librados::IoCtx& pool_;
+  int execute(const Update& update);
+  int through_class(const Update& update);
+  int with_stock_operations(const Update& update);
+  int commit(librados::ObjectWriteOperation& operation, const Update& update);
+  [[noreturn]] void fail_with(int result) const;
+
+  Connection& connection_;
   std::string header_;
   std::string image_;
 };
-
-/// Throws for the result of a failed call to the class, saying what to do about it.
-[[noreturn]] void fail_class_call(int result, const std::string& subject);
 
 }  // namespace specreds

@@ -1,6 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
-from lab.sandbox import BUILD, attempt
+from lab.sandbox import BUILD, HAS_CLASS, attempt
 
 SHARDS = 3  # They spend much of their time waiting for Ceph's monitor.
 
@@ -14,7 +14,7 @@ def require_pass(pattern, env=None):
 def test_the_disk_library_and_the_class():
     def shard(index):
         env = {"GTEST_TOTAL_SHARDS": str(SHARDS), "GTEST_SHARD_INDEX": str(index)}
-        require_pass("-*Full*", env)
+        require_pass("-*Full*" + ("" if HAS_CLASS else ":Class.*:BothWays.*"), env)
 
     with ThreadPoolExecutor(SHARDS) as threads:
         list(threads.map(shard, range(SHARDS)))

@@ -16,6 +16,7 @@ Json = dict[str, Any]
 PROJECT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("SPECREDS_BUILD_DIR", PROJECT / "build"))
 STATE = Path(os.environ.get("SPECREDS_SANDBOX_DIR", "/var/tmp/specreds-sandbox"))
+HAS_CLASS = (STATE / "storage/classes/libcls_specreds.so").exists()
 HOSTS = ("host1", "host2", "host3")
 MONITORS = ("monitor1", "monitor2")
 ADDRESS = {

@@ -11,14 +11,12 @@ stock_class_dir() {
 
 # write_ceph_config NODE
 write_ceph_config() {
-  local dir=$state/$1 address stock_classes
-  address=$(address_of "$1")
-  stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
+  local dir=$state/$1 address conf stock_classes
+  address=$(address_of "$1") conf=$(ceph_conf_of_site "$(site_of "$1")")
   mkdir -p "$dir/classes"
   ln -s "$(stock_class_dir)"/libcls_*.so "$dir/classes"
   rm -f "$dir/classes/libcls_specreds.so"
-  cp "$class_library" "$dir/classes"
-  cat >"$(ceph_conf_of_site "$(site_of "$1")")" <<EOF
+  cat >"$conf" <<EOF
 [global]
 fsid = $(</proc/sys/kernel/random/uuid)
 mon host = v2:$address:3300
@@ -52,6 +50,11 @@ log file = $dir/osd\$id.log
 bluestore block size = 30G
 osd memory target = 1G
 osd class dir = $dir/classes
+EOF
+  [[ -z $no_class ]] || return 0
+  cp "$class_library" "$dir/classes"
+  stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
+  cat >>"$conf" <<EOF
 osd class load list = $stock_classes specreds
 osd class default list = $stock_classes specreds
 EOF
@@ -68,6 +71,8 @@ write_keyring() {
   # The caps of docs/install.md. The hosts and the monitors have no others.
   add_key client.specreds --cap mon 'profile rbd, allow command "osd blocklist" with blocklistop=rm' \
     --cap osd 'profile rbd pool=rbd'
+  # It may not call our class, so it is a client of the other kind where the OSDs have that.
+  add_key client.no-class --cap mon 'profile rbd' --cap osd 'allow rw, allow class rbd, allow class lock'
   for id in $(osds_of storage); do
     add_key "osd.$id" --cap mon 'allow profile osd' --cap osd 'allow *' --cap mgr 'allow profile osd'
   done
