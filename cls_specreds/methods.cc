@@ -1,6 +1,6 @@
 // The entry points that an OSD calls. Of the OSD they use only what the public objclass.h declares.
 //
-// Besides the errors in rules.h, every method may return:
+// Besides the errors in rules.h, as result_on_wire() changes them, every method may return:
 //   -EINVAL           the request is malformed
 //   -EPROTONOSUPPORT  the stored record is from a newer version; it is left untouched
 //   -EBADMSG          the stored record is damaged; it is left untouched
@@ -105,8 +105,8 @@ template <class Request>
 void update(Context context, bufferlist& input, bufferlist& output) {
   const auto request = parse<Request>(input);
   ObjectInOsd header = existing_header(context, input);
-  const int result =
-      check(update_record(header, [&](Header& loaded) { return apply(loaded, request); }));
+  const int result = check(result_on_wire(
+      update_record(header, [&](Header& loaded) { return apply(loaded, request); })));
   output = to_list(std::string(1, static_cast<char>(result)));
 }
 
@@ -182,6 +182,8 @@ void register_class() {
               Collapse, ReportFold, ForgetDiscarded>(handle);
   add_method(handle, WriteOverlayBatch::kMethod, CLS_METHOD_RD | CLS_METHOD_WR,
              guarded<write_overlay_batch>);
+  add_method(handle, kAlwaysAnswersMethod, CLS_METHOD_RD,
+             [](Context, bufferlist*, bufferlist*) { return 0; });
 }
 
 }  // namespace

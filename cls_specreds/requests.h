@@ -1,6 +1,7 @@
 // The arguments of the class's methods. rules.h says what the tracker does with each.
 #pragma once
 
+#include <cerrno>
 #include <cstdint>
 #include <optional>
 #include <string>
@@ -11,6 +12,19 @@
 namespace specreds::cls {
 
 inline constexpr const char* kClassName = "specreds";
+
+/// An OSD takes two errnos of a method for signals of its own, and never replies. After EINPROGRESS
+/// it also keeps the object locked until it restarts. So a rule's result travels as another errno.
+constexpr int result_on_wire(int result) {
+  return result == -EAGAIN ? -ERESTART : result == -EINPROGRESS ? -ETXTBSY : result;
+}
+constexpr int result_from_wire(int result) {
+  return result == -ERESTART ? -EAGAIN : result == -ETXTBSY ? -EINPROGRESS : result;
+}
+
+/// A method that does nothing. The class of 033c608 lacks it, and sends those two errnos as they
+/// are. So a request that calls this first is refused by that class, and cannot hang in it.
+inline constexpr const char* kAlwaysAnswersMethod = "always_answers";
 
 struct RequestV1 {
   static constexpr std::uint8_t kVersion = 1;

@@ -78,12 +78,14 @@ int Tracker::execute(const Update& update) {
 
 int Tracker::through_class(const Update& update) {
   librados::ObjectWriteOperation operation;
+  ceph::bufferlist nothing;
   ceph::bufferlist input;
   ceph::bufferlist reply;
+  operation.exec(cls::kClassName, cls::kAlwaysAnswersMethod, nothing);
   input.append(update.input);
   operation.exec(cls::kClassName, update.method, input, &reply, nullptr);
   const int result = commit(operation, update);
-  if (result < 0) return result;
+  if (result < 0) return cls::result_from_wire(result);
   if (reply.length() != 1) fail(EPROTO, "the tracker of {} sent no answer", image_);
   return reply[0];
 }

@@ -1,6 +1,7 @@
 // The class inside real OSDs, given what no correct client would send.
 #include "base/error.h"
 #include "cls_specreds/client.h"
+#include "disk/tracker.h"
 #include "test/support/image_test.h"
 
 namespace specreds::test {
@@ -72,6 +73,16 @@ TEST_F(Class, AnOverlayWriteMustMatchItsExtent) {
 TEST_F(Class, ALateRequestDoesNotBringBackARemovedImage) {
   EXPECT_EQ(call("rbd_header.gone", "begin", cls::encode(cls::Begin{{}, 1})), -ENOENT);
   EXPECT_EQ(connection->pool().stat("rbd_header.gone", nullptr, nullptr), -ENOENT);
+}
+
+TEST_F(Class, RefusalsThatAnOsdWouldTakeForItsOwnAreAnswered) {
+  Connection impatient(Cluster({}, Cluster::kControlTimeout).connect(), spec);
+  Tracker tracker(impatient, control().info());
+  ASSERT_EQ(tracker.send(cls::Begin{{}, 1}), 0);
+  EXPECT_EQ(tracker.send(cls::Seal{{}, 1, "another lock"}), -EAGAIN);
+  EXPECT_EQ(tracker.send(cls::Collapse{{}, 1, true}), -EINPROGRESS);
+  EXPECT_EQ(tracker.send(cls::Collapse{{}, 1, false}), 0);
+  EXPECT_TRUE(impatient.uses_class());
 }
 
 TEST_F(Class, NewerAndDamagedRecordsAreRefusedAndLeftUntouched) {

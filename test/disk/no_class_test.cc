@@ -50,8 +50,7 @@ class StockOperations : public ImageTest {
 TEST_F(StockOperations, APromotionLandsIfNothingHasChanged) {
   EXPECT_GE(promote_after([] {}), 0);
   EXPECT_EQ(control().state().last_promoted, 1);
-  EXPECT_NE(shell("rbd snap create " + spec.str() + "@s 2>&1 || true").find("Read-only"),
-            std::string::npos);
+  EXPECT_TRUE(fails_with(EIO, "Read-only", [&] { shell("rbd snap create " + spec.str() + "@s"); }));
 }
 
 TEST_F(StockOperations, AParentsWriteStopsAPromotion) {
@@ -176,7 +175,7 @@ class BothWays : public StockOperations {};
 TEST_F(BothWays, RandomRequestsGetTheSameAnswersAndLeaveTheSameBytes) {
   const ImageSpec twin{spec.pool, "", spec.name + "-twin"};
   shell("rbd create --size 64M " + twin.str());
-  Connection with_class(cluster.connect(), twin);
+  Connection with_class(Cluster({}, Cluster::kControlTimeout).connect(), twin);
   const ImageInfo twin_info = describe(with_class);
   Tracker by_class(with_class, twin_info);
   Tracker by_stock(*connection, info);

@@ -91,7 +91,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
     input.append(std::string(request));
     Transaction transaction{object};
     const int result = method(&transaction, &input, &output);
-    assert(result != -EIO && result != -EBADMSG);
+    assert(result != -EIO && result != -EBADMSG && result != -EAGAIN && result != -EINPROGRESS);
     if (result < 0) continue;
     transaction.written.merge(object);
     object = std::move(transaction.written);

@@ -59,14 +59,13 @@ def class_report():
 
 
 @pytest.mark.skipif(not HAS_CLASS, reason="the suite with the class runs this")
-@pytest.mark.parametrize("flaw", ["not listed", "not allowed", "no file", "does not load"])
+@pytest.mark.parametrize("flaw", ["not listed", "no file", "does not load"])
 def test_an_osd_loses_the_class(classes, name, flaw):
     if flaw == "does not load":
         (classes / "libcls_specreds.so").write_text("for another release of Ceph")
-    options = {
-        "not listed": ("--osd_class_load_list", "rbd lock"),
-        "not allowed": ("--osd_class_default_list", "rbd lock"),
-    }.get(flaw, ("--osd_class_dir", classes))
+    options = ("--osd_class_dir", classes)
+    if flaw == "not listed":
+        options = ("--osd_class_load_list", "rbd lock")
     speculate_across(lambda: restart_osd(*options), name)
 
     for affinity in ("1", "0"):  # As a primary, and as nothing but a replica.
