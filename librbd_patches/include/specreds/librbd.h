@@ -23,7 +23,7 @@ extern "C" {
  *
  * @param generation may be NULL
  * @returns -EBUSY if there is a child already, or a stock client holds the image
- * @returns -EOPNOTSUPP if the image has an unsupported feature, or an OSD lacks the class
+ * @returns -EOPNOTSUPP if the image has an unsupported feature
  */
 CEPH_RBD_API int rbd_super(rados_ioctx_t io, const char* name, uint32_t flags,
                            uint64_t* generation);
