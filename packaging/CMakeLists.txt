@@ -6,7 +6,7 @@ install(TARGETS cls_specreds DESTINATION ${CMAKE_INSTALL_LIBDIR}/rados-classes C
 
 install(TARGETS specreds rbd_command COMPONENT main)
 install(TARGETS rbd_specreds EXPORT SpecREDS COMPONENT main)
-install(FILES specreds-monitor.service specreds-volume-driver.service
+install(FILES specreds-host.service specreds-monitor.service specreds-volume-driver.service
         DESTINATION lib/systemd/system COMPONENT main)
 install(DIRECTORY man/ DESTINATION ${CMAKE_INSTALL_MANDIR}/man8 COMPONENT main)
 install(FILES completion.bash DESTINATION share/bash-completion/completions RENAME specreds
@@ -39,7 +39,7 @@ set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
 
 set(CPACK_DEBIAN_OSD_PACKAGE_NAME specreds-osd)
-set(CPACK_DEBIAN_OSD_DESCRIPTION "The object class, for every machine with an OSD.")
+set(CPACK_DEBIAN_OSD_DESCRIPTION "The optional object class, for machines with OSDs.")
 set(CPACK_DEBIAN_OSD_PACKAGE_DEPENDS "ceph-osd (>= 16.2.4)")
 
 set(CPACK_DEBIAN_MAIN_PACKAGE_NAME specreds)

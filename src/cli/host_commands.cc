@@ -10,6 +10,7 @@
 #include "disk/fence_ledger.h"
 #include "disk/orphans.h"
 #include "disk/superposition.h"
+#include "volume/boot.h"
 #include "volume/old_gates.h"
 #include "volume/plugin.h"
 #include "volume/upkeep.h"
@@ -41,6 +42,21 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
     serve_plugin(volumes, engine, host, kPluginSocket);
     return EIO;
   }));
+}
+
+int run_host_hook(const DriverArguments& arguments) {
+  log::configure(log::Level::kInfo, arguments.json_logs ? log::Format::kJson : log::Format::kText);
+  Docker engine(SocketAddress::parse(arguments.docker_socket), {});
+  if (arguments.hook == "shutdown") {
+    close_host(engine);
+    return 0;
+  }
+  open_host();
+  if (const auto ports = leaked_ports(engine); !ports.empty()) {
+    fail(EADDRINUSE, "Docker holds port {} for no container, until it is restarted",
+         fmt::join(ports, ", "));
+  }
+  return 0;
 }
 
 int tidy(const CephArguments& ceph, const TidyArguments& arguments) {

@@ -12,8 +12,11 @@ struct DriverArguments {
   std::string docker_socket = "/run/docker.sock";
   std::string other_site;
   bool json_logs = false;
+  std::string hook;  ///< "boot" or "shutdown", for specreds-host.service alone.
 };
 [[noreturn]] void run_volume_driver(const CephArguments& ceph, const DriverArguments& arguments);
+/// At boot, it throws EADDRINUSE if Docker has to be restarted.
+int run_host_hook(const DriverArguments& arguments);
 
 struct TidyArguments {
   std::string image;

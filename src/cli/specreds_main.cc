@@ -115,12 +115,17 @@ class Program {
         "--site", [this](const auto& text) { monitor_.site = parse_site(text); },
         "Where this monitor is: first (the default) or second");
 
-    auto* driver = with_ceph(add("volume-driver", "Serve Docker volumes on this host",
-                                 [this]() -> int { run_volume_driver(ceph_, driver_); }));
+    auto* driver = with_ceph(add("volume-driver", "Serve Docker volumes on this host", [this] {
+      if (driver_.hook.empty()) run_volume_driver(ceph_, driver_);
+      return run_host_hook(driver_);
+    }));
     driver->add_option("--docker-socket", driver_.docker_socket, "This host's engine")
         ->capture_default_str();
     driver->add_option("--other-site", driver_.other_site, "The ceph.conf of the other site");
     driver->add_flag("--json-logs", driver_.json_logs, "Log JSON lines");
+    driver->add_option("--hook", driver_.hook)
+        ->check(CLI::IsMember({"boot", "shutdown"}))
+        ->group("");
   }
 
   void add_operator_commands() {

@@ -195,4 +195,13 @@ std::size_t Docker::kill_users_of(const std::string& volume) {
   return users.size();
 }
 
+void Docker::stop_users_of(const std::string& volume, std::chrono::seconds grace) {
+  for (const Json& user :
+       body_of(call("GET", "/containers/json?" + filter("volume", volume), kSlow))) {
+    const std::string id = url_encode(user.at("Id").get<std::string>());
+    call("POST", fmt::format("/containers/{}/stop?t={}", id, grace.count()), grace + kSlow,
+         {304, 404});
+  }
+}
+
 }  // namespace specreds

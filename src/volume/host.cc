@@ -14,6 +14,7 @@
 #include "base/text.h"
 #include "base/wait.h"
 #include "device/guard_rules.h"
+#include "volume/boot.h"
 #include "volume/hold.h"
 
 namespace specreds {
@@ -85,6 +86,7 @@ void HostSurvey::look() {
   Json found = Json::object();
   complaint_of([&] { found["addresses"] = own_addresses(); });
   found["cannot_mount"] = complaint_of([] {
+    require_open_host();
     require_device("/dev/fuse", "fuse");
     require_device("/dev/loop-control", "loop");
   });

@@ -15,6 +15,7 @@
 #include "device/holders.h"
 #include "disk/superposition.h"
 #include "hosts/driver_protocol.h"
+#include "volume/boot.h"
 #include "volume/filesystem.h"
 #include "volume/growth.h"
 #include "volume/hold.h"
@@ -187,6 +188,7 @@ void Volumes::remove(const std::string& name) {
 
 fs::path Volumes::mount(const std::string& name, const std::string& user) {
   const Turn turn(*this, name);
+  require_open_host();
   auto existing = mapping(name);
   if (!existing || !existing->works() || !is_mounted(existing->device, directory_of(name))) {
     detach(name);
@@ -267,6 +269,7 @@ Mapping Volumes::attach(const std::string& name) {
                    "cannot set the owner of {}", name);
     }
     holding.get();
+    require_open_host();  // A shutdown that began meanwhile may not have seen this disk.
     forget_container_neighbours();
     log::info(name, "mounted the {} of {} from {}", mapped.phase, image.str(), mapped.device);
     return mapped;

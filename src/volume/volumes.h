@@ -53,13 +53,14 @@ class Volumes {
   /// Empty unless it is mounted.
   [[nodiscard]] static std::filesystem::path mountpoint(const std::string& name);
   [[nodiscard]] static std::optional<Mapping> mapping(const std::string& name);
+  /// Unmounts it and closes its disk, whatever users it has. It takes no turn.
+  static void detach(const std::string& name);
 
  private:
   class Turn;
 
   [[nodiscard]] std::filesystem::path definition_path(const std::string& name) const;
   Mapping attach(const std::string& name);
-  static void detach(const std::string& name);
 
   CephArguments ceph_;
   Cluster cluster_;

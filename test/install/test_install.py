@@ -52,7 +52,7 @@ def test_from_the_packages(isolated):
         cmake -S {HERE} -B consumer && cmake --build consumer
         export CONSUMERS="$PWD/from-c $PWD/consumer/from-cpp"
         fail_over /usr "$(dpkg -L specreds-osd | grep libcls)"
-        [ "$(dpkg -L specreds-osd | grep libcls)" = "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)/libcls_specreds.so" ]
+        [ "$(dpkg -L specreds-osd | grep libcls)" = "$(cd /usr; realpath "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)")/libcls_specreds.so" ]
 
         dpkg --remove specreds-dev specreds specreds-osd
         cmp /usr/bin/rbd stock

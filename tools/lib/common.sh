@@ -3,7 +3,7 @@
 
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 # shellcheck disable=SC2034  # for the scripts that source this one
-build=${SPECREDS_BUILD_DIR:-$project/build}
+build=${SPECREDS_BUILD_DIR:-$project/build} debian_roots=${SPECREDS_DEBIAN_ROOTS:-/var/cache/specreds}
 
 die() {
   echo "${0##*/}: $*" >&2

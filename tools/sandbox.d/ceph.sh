@@ -4,17 +4,26 @@
 
 osds_of() { if [[ $1 == storage ]]; then echo 0 1 2; else echo 0; fi; }
 
-# In Debian 13, the default is relative to /usr.
-stock_class_dir() {
-  (cd /usr && realpath "$(ceph-conf -c /dev/null --show-config-value osd_class_dir)")
+# The root whose Ceph the storage nodes run. It may be that of another Debian release.
+ceph_root() { readlink "$state/ceph-root"; }
+
+stock_setting() { chroot "$(ceph_root)" ceph-conf -c /dev/null --show-config-value "$1"; }
+
+start_storage_node() {
+  start_node "$1"
+  [[ $(ceph_root) != / ]] || return 0
+  on "$1" mount --bind "$(ceph_root)/etc/ld.so.cache" /etc/ld.so.cache
+  on "$1" mount --bind "$(ceph_root)/usr" /usr
 }
 
 # write_ceph_config NODE
 write_ceph_config() {
-  local dir=$state/$1 address conf stock_classes
+  local dir=$state/$1 address conf stock_classes stock_directory
   address=$(address_of "$1") conf=$(ceph_conf_of_site "$(site_of "$1")")
   mkdir -p "$dir/classes"
-  ln -s "$(stock_class_dir)"/libcls_*.so "$dir/classes"
+  stock_directory=$(stock_setting osd_class_dir)
+  [[ $stock_directory == /* ]] || stock_directory=/usr/$stock_directory # As in Debian 13.
+  ln -s "$(ceph_root)$stock_directory"/libcls_*.so "$dir/classes"
   rm -f "$dir/classes/libcls_specreds.so"
   cat >"$conf" <<EOF
 [global]
@@ -53,7 +62,7 @@ osd class dir = $dir/classes
 EOF
   [[ -z $no_class ]] || return 0
   cp "$class_library" "$dir/classes"
-  stock_classes=$(ceph-conf -c /dev/null --show-config-value osd_class_load_list)
+  stock_classes=$(stock_setting osd_class_load_list)
   cat >>"$conf" <<EOF
 osd class load list = $stock_classes specreds
 osd class default list = $stock_classes specreds
@@ -93,7 +102,7 @@ create_osd() {
 start_ceph() {
   local storage=$1 osds
   read -ra osds < <(osds_of "$storage")
-  start_node "$storage"
+  start_storage_node "$storage"
   {
     on "$storage" ceph-mon --id a --mkfs --keyring "$state/keyring"
     cp "$state/keyring" "$state/$storage/mon/keyring"

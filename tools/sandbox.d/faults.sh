@@ -34,7 +34,7 @@ boot() {
         start_ceph "$1"
         return
       fi
-      start_node "$1"
+      start_storage_node "$1"
       start_ceph_daemon "$1" mon.a
       for id in $(osds_of "$1"); do start_ceph_daemon "$1" "osd.$id"; done
       ;;

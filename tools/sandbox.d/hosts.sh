@@ -33,6 +33,23 @@ start_driver() {
   spawn "$1" driver specreds volume-driver "${options[@]}"
 }
 
+start_docker() {
+  local host=$1 dir=$state/$1
+  spawn "$host" dockerd dockerd --data-root "$dir/docker" \
+    --containerd /run/containerd/containerd.sock \
+    --exec-opt native.cgroupdriver=cgroupfs --cgroup-parent "/$(cgroup_name)/$host" \
+    --dns 127.0.0.1 --userland-proxy=false \
+    --host unix:///run/docker.sock --host "tcp://$(address_of "$host"):2376" --tlsverify \
+    --tlscacert "$state/tls/ca.pem" --tlscert "$state/tls/$host.pem" --tlskey "$state/tls/$host.key"
+  wait_until 90 "Docker on $host (see $dir/dockerd.log)" quietly on "$host" docker version
+}
+
+restart_docker() {
+  on "$1" pkill --pidfile /run/docker.pid
+  wait_until 60 "Docker on $1 to stop" test ! -e "$state/$1/run/docker.pid"
+  start_docker "$1"
+}
+
 start_host() {
   local host=$1 dir=$state/$1
   start_node "$host"
@@ -42,16 +59,11 @@ root = "$dir/containerd"
 disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]
 EOF
   on "$host" mount -t tmpfs tmpfs /etc/docker
-  rm -f "$dir/docker/network/files/local-kv.db" # As docs/install.md advises.
   start_driver "$host"
   spawn "$host" containerd containerd --config "$dir/containerd.toml"
   wait_until 60 "containerd on $host" test -S "$dir/run/containerd/containerd.sock"
   wait_until 60 "the volume driver on $host" test -S "$dir/run/docker/plugins/specreds.sock"
-  spawn "$host" dockerd dockerd --data-root "$dir/docker" \
-    --containerd /run/containerd/containerd.sock \
-    --exec-opt native.cgroupdriver=cgroupfs --cgroup-parent "/$(cgroup_name)/$host" \
-    --dns 127.0.0.1 --userland-proxy=false \
-    --host unix:///run/docker.sock --host "tcp://$(address_of "$host"):2376" --tlsverify \
-    --tlscacert "$state/tls/ca.pem" --tlscert "$state/tls/$host.pem" --tlskey "$state/tls/$host.key"
-  wait_until 90 "Docker on $host (see $dir/dockerd.log)" quietly on "$host" docker version
+  start_docker "$host"
+  # As specreds-host.service does.
+  quietly on "$host" specreds volume-driver --hook=boot || (($? != 98)) || restart_docker "$host"
 }

@@ -1,0 +1,81 @@
+#include "volume/boot.h"
+
+#include <fcntl.h>
+
+#include <future>
+#include <map>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "base/log.h"
+#include "base/process.h"
+#include "base/text.h"
+#include "base/wait.h"
+#include "volume/volumes.h"
+
+namespace specreds {
+namespace {
+
+constexpr const char* kClosedMarker = "/run/specreds/closed";
+constexpr auto kRuleListLimit = 60s;
+/// With the time to close a disk, this stays within the unit's TimeoutStopSec.
+constexpr auto kShutdownGrace = 30s;
+
+void close_volume(Docker& engine, const std::string& name) {
+  try {
+    engine.stop_users_of(name, kShutdownGrace);
+  } catch (const std::exception& error) {
+    log::warning(name, "cannot stop its containers: {}", error.what());
+  }
+  // Docker forgets to unmount for a container that has outlived a restart of it.
+  Volumes::detach(name);
+}
+
+}  // namespace
+
+std::set<std::uint16_t> leaked_ports(Docker& local_engine) {
+  std::set<std::uint16_t> ports;
+  for (const auto& rule : split(run({{"iptables-save", "-t", "nat"}}, kRuleListLimit), "\n")) {
+    if (!rule.starts_with("-A DOCKER ") || rule.find(" -j DNAT ") == std::string::npos) continue;
+    const auto words = split(rule);
+    const auto option = std::find(words.begin(), words.end() - 1, "--dport");
+    if (option != words.end() - 1) ports.insert(static_cast<std::uint16_t>(std::stoul(option[1])));
+  }
+  for (const Json& container : local_engine.get("/containers/json")) {
+    for (const Json& port : container.value("Ports", Json::array())) {
+      ports.erase(port.value("PublicPort", std::uint16_t{0}));
+    }
+  }
+  return ports;
+}
+
+void close_host(Docker& local_engine) {
+  std::filesystem::create_directories(std::filesystem::path(kClosedMarker).parent_path());
+  Descriptor::open(kClosedMarker, O_WRONLY | O_CREAT);
+  std::map<std::string, std::future<void>> closing;
+  for (const Mapping& mapping : list_mappings()) {
+    if (mapping.volume.empty()) continue;
+    closing[mapping.volume] =
+        std::async(std::launch::async, close_volume, std::ref(local_engine), mapping.volume);
+  }
+  std::size_t failures = 0;
+  for (auto& [name, closed] : closing) {
+    try {
+      closed.get();
+    } catch (const std::exception& error) {
+      log::error(name, "{}", error.what());
+      ++failures;
+    }
+  }
+  if (failures > 0) fail(EBUSY, "{} of {} volumes are still open", failures, closing.size());
+}
+
+void open_host() {
+  std::filesystem::remove(kClosedMarker);
+}
+
+void require_open_host() {
+  if (std::filesystem::exists(kClosedMarker)) fail(ESHUTDOWN, "this host is shutting down");
+}
+
+}  // namespace specreds

@@ -1,0 +1,252 @@
+"""A host with systemd, cgroup v2, AppArmor, Docker's defaults and a kernel of its own."""
+
+import json
+import os
+import re
+import shlex
+import signal
+from contextlib import contextmanager
+
+import pytest
+
+from guest import ADDRESS, MEMORY_MIB, NAME, PATIENCE
+from lab import sandbox
+from lab.load import Ledger
+from lab.sandbox import STATE, run, wait_until
+from lab.services import CONFIG
+from support.disks import info, server_of
+
+IMAGE = "specreds-example-postgres"
+
+
+def guest_is_up():
+    return any(host["name"] == NAME and host["up"] for host in sandbox.status()["hosts"])
+
+
+def serving(after=-1):
+    return sandbox.wait_for_state("healthy", after=after, seconds=PATIENCE)
+
+
+def move_to_guest(verb="switchover"):
+    wait_until("the guest to be up", guest_is_up, PATIENCE)
+    if serving()["primary"] != NAME:
+        run("specreds", verb, "--to", NAME, "--timeout", PATIENCE, timeout=PATIENCE + 60)
+    now = serving()
+    assert now["primary"] == NAME
+    return now["serial"]
+
+
+def move_away():
+    if serving()["primary"] == NAME:
+        run("specreds", "switchover", "--to=host1", "--timeout", PATIENCE, timeout=PATIENCE + 60)
+
+
+def in_volume(volume, script, options=""):
+    mount = f"--mount source={volume},target=/data,volume-nocopy"
+    return f"docker run {options} {mount} --entrypoint sh {IMAGE} -ec {shlex.quote(script)}"
+
+
+def make_volume(guest, name, size="256M"):
+    run("rbd", "create", f"--size={size}", name)
+    guest.run(f"docker volume create --driver specreds --opt format=true {name}")
+
+
+def set_live_restore(guest, on):
+    guest.write("/etc/docker/daemon.json", json.dumps({"live-restore": on}))
+    guest.run("sync; systemctl reload docker")
+    wanted = str(on).lower()
+    wait_until("the setting", lambda: guest.run("docker info -f {{.LiveRestoreEnabled}}") == wanted)
+
+
+@pytest.fixture
+def ledger(guest):
+    with Ledger() as writer:
+        yield writer
+        serving()
+        writer.verify()
+
+
+def test_it_is_an_ordinary_host_and_doctor_accepts_it(guest):
+    docker = json.loads(guest.run("docker info -f '{{json .}}'"))
+    assert (docker["CgroupDriver"], docker["CgroupVersion"]) == ("systemd", "2")
+    assert "name=apparmor" in docker["SecurityOptions"]
+    assert guest.run("systemctl --failed --no-legend") == ""
+    wait_until("the guest to be up", guest_is_up, PATIENCE)
+    assert NAME in run("specreds", "doctor", timeout=PATIENCE)
+
+
+def test_failovers_to_it_and_from_it(guest, ledger):
+    serial = move_to_guest("failover")
+    ledger.wait_for_rows()
+    guest.run(f"docker kill specreds-postgres-{serial}")
+    assert serving(after=serial)["primary"] != NAME
+    assert sandbox.wait_for_event("failover", after=serial)
+
+
+def test_its_containers_can_have_a_gate(guest, name):
+    run("rbd", "create", "--size=256M", name)
+    options = "--opt format=true --opt commit=local-pipelined --opt gate=02:00:00:00:00:42,28080"
+    guest.run(f"docker volume create --driver specreds {options} {name}")
+    serve = "nc -ll -p 8080 -e sh -c 'echo kept >/data/file; fsync /data/file; echo done'"
+    guest.run(
+        in_volume(name, serve, f"-d --name {name} -p 8080:8080 --mac-address 02:00:00:00:00:42")
+    )
+    ask = ("busybox", "nc", "-w", "20", ADDRESS, "8080")
+    wait_until("a reply through the gate", lambda: sandbox.attempt(*ask).stdout == "done\n")
+    guest.run(f"docker rm --force {name}")
+    assert guest.run(in_volume(name, "cat /data/file", "--rm")) == "kept"
+
+
+@pytest.mark.parametrize("live_restore", [False, True])
+def test_a_restart_of_docker(guest, ledger, live_restore):
+    set_live_restore(guest, live_restore)
+    serial = move_to_guest()
+    if live_restore:
+        run("specreds", "pause")
+        guest.run("systemctl restart docker")
+        wait_until("the guest to be up", guest_is_up, PATIENCE)
+        run("psql", "--command=SELECT 1")
+        run("specreds", "resume")
+        assert serving()["serial"] == serial
+    # Even with live-restore, Docker takes the published ports away while it starts.
+    guest.run("systemctl restart docker")
+    ledger.wait_for_rows()
+    wait_until("the guest to be up", guest_is_up, PATIENCE)
+    serving(after=-1 if live_restore else serial)
+    move_away()
+    wait_until("its disk to close", lambda: not guest.run("losetup --list"), PATIENCE)
+
+
+@pytest.mark.parametrize("live_restore", [False, True])
+def test_a_reboot_with_mounted_volumes(guest, ledger, name, live_restore):
+    set_live_restore(guest, live_restore)
+    serial = move_to_guest()
+    make_volume(guest, name)
+    # It never syncs, so its file arrives only if the volume is unmounted properly.
+    script = "trap 'echo last words >/data/file; exit' TERM; touch /data/ready; sleep 9999 & wait"
+    guest.run(in_volume(name, script, f"--detach --name {name}"))
+    wait_until(
+        "it", lambda: guest.attempt(f"test -e /run/specreds/mounts/{name}/ready").returncode == 0
+    )
+    device = guest.run(f"basename $(findmnt --noheadings -o SOURCE /run/specreds/mounts/{name})")
+    if live_restore:
+        guest.run("systemctl restart docker")
+    console = guest.shut_down()
+    guest.power_on()
+    # The service's own disk may have errors, since it is deposed while it stops.
+    trouble = f"I/O error, dev {device},|Failed unmounting|[Tt]imed out|Waiting for process"
+    assert not re.findall(f".*(?:{trouble}).*", console)
+    assert run("rbd", "lock", "list", name) == ""
+    assert guest.run(in_volume(name, "cat /data/file", "--rm")) == "last words"
+    serving(after=serial)
+
+
+def test_a_power_cut_while_it_serves_and_while_a_container_starts(guest, ledger, name):
+    set_live_restore(guest, False)
+    serial = move_to_guest()
+    # Docker mounts a volume after it has stored the container's port, and before it has stored
+    # whose that is. A disk that is in use elsewhere keeps it waiting there.
+    make_volume(guest, name)
+    guest.run(
+        in_volume(name, "true", f"--name {name} --publish 8081:80").replace("run", "create", 1)
+    )
+    with frozen_holder(name):
+        guest.run(f"systemd-run docker start {name}")
+        wait_until("the port", lambda: "8081" in guest.run("iptables-save -t nat"))
+        wait_until("the mount", lambda: guest.run("pgrep -cf 'serve-devic[e]'") == "2")
+        guest.run("sync")
+        guest.cut_power()
+    serving(after=serial)
+    guest.power_on()
+    assert "Docker holds port 8081" in guest.run("journalctl --boot --unit specreds-host")
+    move_to_guest()
+    guest.run(f"docker start --attach {name}")
+
+
+@contextmanager
+def frozen_holder(image):
+    device = run("rbd", "map", "-t", "specreds", image)
+    server = server_of(device)
+    os.kill(server, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(server, signal.SIGCONT)
+        run("rbd", "unmap", device)
+
+
+def test_an_upgrade_of_the_package_with_a_monitor_beside_the_driver(guest, ledger):
+    for path in ("password", "tls/ca.pem", "tls/client.pem", "tls/client.key"):
+        guest.write(f"/etc/specreds/{path}", (STATE / path).read_text())
+    guest.write("/etc/specreds/specreds.toml", CONFIG.read_text().replace('conf = "ceph.conf"', ""))
+    guest.run("systemctl enable --now specreds-monitor")
+    serial = move_to_guest()
+    processes = "systemctl show --value -p MainPID specreds-volume-driver specreds-monitor"
+    ledger.wait_for_rows()
+    before, lost = set(guest.run(processes).split()), ledger.connections_lost
+    guest.run("dpkg --install specreds_*.deb; systemctl restart specreds-host")
+    assert not set(guest.run(processes).split()) & (before | {"0"})
+    ledger.wait_for_rows()
+    assert (serving()["serial"], ledger.connections_lost) == (serial, lost)
+
+    for monitor in sandbox.MONITORS:
+        sandbox.fault("crash", monitor)
+    try:
+        wait_until("it to lead", lambda: sandbox.status()["leader"] == NAME, PATIENCE)
+        guest.run("systemctl reload specreds-monitor")
+        move_away()
+    finally:
+        for monitor in sandbox.MONITORS:
+            sandbox.fault("restart", monitor)
+        guest.run("systemctl disable --now specreds-monitor")
+
+
+@pytest.mark.parametrize("limit", ["", "--memory=48m"])
+def test_heavy_writes_under_memory_pressure(guest, name, limit):
+    move_away()
+    wait_until("its disks to close", lambda: not guest.run("losetup --list"), PATIENCE)
+    make_volume(guest, name, "2G")
+    guest.run("dmesg --clear")
+    # There is no swap, so what is in a tmpfs stays. It leaves a third of what is then written.
+    free = int(guest.run("awk '/MemAvailable/ { print int($2 / 1024) }' /proc/meminfo"))
+    left = MEMORY_MIB // 8
+    guest.run(f"mount -t tmpfs -o size=1G hog /mnt; fallocate -l {free - left}M /mnt/hog")
+    try:
+        write = f"for n in 1 2 3; do dd if=/dev/zero of=/data/$n bs=1M count={left} conv=fsync & done; wait"
+        guest.run(in_volume(name, write, f"--rm {limit}"))
+    finally:
+        guest.run("umount /mnt")
+    sizes = guest.run(in_volume(name, "stat -c %s /data/1 /data/2 /data/3", "--rm"))
+    assert sizes.split() == [str(left << 20)] * 3
+    assert not re.findall(r".*(?:blocked for more than|I/O error).*", guest.run("dmesg"))
+
+
+def test_an_image_of_the_kernels_driver_is_taken_over_and_handed_back(guest, name):
+    kernel_map = f"rbd --id specreds map --options ms_mode=prefer-crc {name}"
+    guest.run(f"rbd --id specreds create --size 256M {name}")
+    features = info(name)["features"]
+    device = guest.run(kernel_map)
+    assert device.startswith("/dev/rbd")
+    guest.run(
+        f"mkfs.ext4 -q {device}; mount {device} /mnt; head -c 20M /dev/urandom >/mnt/old; sync"
+    )
+    old = guest.run("cd /mnt; sha256sum old")
+    guest.run(f"docker volume create --driver specreds {name}")
+    refusal = guest.attempt(in_volume(name, "true", "--rm"))
+    assert refusal.returncode != 0 and ADDRESS in refusal.stderr, refusal
+    guest.run(f"umount /mnt; rbd unmap {device}")
+
+    assert guest.run(in_volume(name, "cd /data; sha256sum old", "--rm")) == old
+    run("rbd", "super", "--no-map", name)
+    guest.run(
+        f"docker volume create --driver specreds --opt image={name} --opt role=child {name}-child"
+    )
+    script = "cd /data; head -c 20M /dev/urandom >new; sha256sum new"
+    new = guest.run(in_volume(f"{name}-child", script, "--rm"))
+    run("rbd", "collapse", "--promote", name)
+
+    assert info(name)["features"] == features
+    device = guest.run(kernel_map)
+    guest.run(f"e2fsck -fn {device}; mount {device} /mnt")
+    assert guest.run("cd /mnt; sha256sum old new; echo more >last") == f"{old}\n{new}"
+    guest.run(f"umount /mnt; rbd unmap {device}")
