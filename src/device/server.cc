@@ -137,7 +137,8 @@ int run(const std::string& id) {
         open_backing(cluster, ImageSpec::parse(request.at("image").get<std::string>()),
                      DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
                                  .generation = request.at("generation"),
-                                 .on_change = [&] { publisher.notify(); }},
+                                 .on_change = [&] { publisher.notify(); },
+                                 .yields_to_stock_clients = true},
                      commit_options(request));
     // A driver of 033c608 asks for this, if it is still running when its program is replaced.
     if (const std::uint16_t queue = request.value("gate_queue", std::uint16_t{0}); queue != 0) {

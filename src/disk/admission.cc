@@ -13,6 +13,8 @@ constexpr int kMaxAttempts = 8;
 /// Longer than a fence may take.
 constexpr auto kSealLimit = 2 * Cluster::kControlTimeout;
 constexpr auto kSealPoll = 10ms;
+/// For a stock command that needs the lock for a moment, as a snapshot does.
+constexpr auto kStockUserGrace = 5s;
 
 }  // namespace
 
@@ -37,6 +39,30 @@ std::string claim_parent(Link& link, std::uint64_t session) {
     return previous.may_write ? address : "";
   }
   fail(EBUSY, "other clients keep opening {}", info.spec.str());
+}
+
+void require_no_stock_user(Link& link) {
+  const ImageInfo& info = link.base.info();
+  std::string user;
+  const bool is_free = wait_until(
+      kStockUserGrace,
+      [&] {
+        auto suspects = kernel_watchers_of(link.connection, info);
+        const auto holder = lock_holder(link.connection, info);
+        if (holder && holder->address != link.tracker.get().parent.client.address) {
+          suspects.push_back(holder->address);
+        }
+        const auto live = std::find_if(suspects.begin(), suspects.end(), [&](const auto& address) {
+          return is_alive(link.connection, info, address);
+        });
+        if (live != suspects.end()) user = *live;
+        return live == suspects.end();
+      },
+      100ms);
+  if (!is_free) {
+    fail(EBUSY, "{} is in use by a stock RBD client at {}; unmount and unmap it there, or close it",
+         info.spec.str(), user);
+  }
 }
 
 cls::Generation claim_child(Link& link, std::uint64_t session, std::uint64_t generation) {

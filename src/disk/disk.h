@@ -47,6 +47,9 @@ struct DiskOptions {
   std::optional<std::int64_t> pool_id;
   /// For a parent that is opened only to fold: it does so although Ceph counts the pool as full.
   bool folds_in_full_pool = false;
+  /// For a parent that may be mounted. While a stock client uses the image, it is refused: EBUSY.
+  /// Otherwise it takes the lock from that client, as stock librbd does.
+  bool yields_to_stock_clients = false;
 };
 
 /// Any thread may submit I/O, at any offset and length. A write is durable when it completes.

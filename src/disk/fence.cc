@@ -12,6 +12,8 @@ namespace {
 /// Longer than osd_client_watch_timeout, 30 seconds by default.
 constexpr auto kWatchExpiry = 45s;
 constexpr std::uint64_t kPingMilliseconds = 1000;
+/// Linux's CEPH_LINGER_ID_START. The cookie of a watch by librados is an address in its process.
+constexpr std::uint64_t kFirstKernelCookie = 0xffff000000000000;
 
 std::list<obj_watch_t> list_watchers(Connection& connection, const ImageInfo& info) {
   std::list<obj_watch_t> watchers;
@@ -69,6 +71,14 @@ std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& in
   std::vector<std::string> addresses;
   for (const auto& watcher : list_watchers(connection, info)) {
     addresses.push_back(plain_address(watcher.addr));
+  }
+  return addresses;
+}
+
+std::vector<std::string> kernel_watchers_of(Connection& connection, const ImageInfo& info) {
+  std::vector<std::string> addresses;
+  for (const auto& watcher : list_watchers(connection, info)) {
+    if (watcher.cookie >= kFirstKernelCookie) addresses.push_back(plain_address(watcher.addr));
   }
   return addresses;
 }

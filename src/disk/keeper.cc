@@ -73,6 +73,7 @@ void Keeper::open() {
     set_access(Access::kChild);
     return;
   }
+  if (options_.yields_to_stock_clients) require_no_stock_user(*link_);
   fenced_writers_.push_back(claim_parent(*link_, session_));
   link_->base.catch_up();
   try {

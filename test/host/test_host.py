@@ -28,9 +28,14 @@ def serving(after=-1):
 
 
 def move_to_guest(verb="switchover"):
-    wait_until("the guest to be up", guest_is_up, PATIENCE)
+    def moved():
+        command = ("specreds", verb, "--to", NAME, "--timeout", PATIENCE)
+        result = sandbox.attempt(*command, timeout=PATIENCE + 60)
+        assert result.returncode == 0 or "cannot run it now" in result.stderr, result
+        return result.returncode == 0
+
     if serving()["primary"] != NAME:
-        run("specreds", verb, "--to", NAME, "--timeout", PATIENCE, timeout=PATIENCE + 60)
+        wait_until("the guest to take the service", moved, PATIENCE)
     now = serving()
     assert now["primary"] == NAME
     return now["serial"]
@@ -159,8 +164,11 @@ def test_a_power_cut_while_it_serves_and_while_a_container_starts(guest, ledger,
     serving(after=serial)
     guest.power_on()
     assert "Docker holds port 8081" in guest.run("journalctl --boot --unit specreds-host")
-    move_to_guest()
+    wait_until(
+        "Docker's restart", lambda: not guest.run("systemctl list-jobs --no-legend"), PATIENCE
+    )
     guest.run(f"docker start --attach {name}")
+    move_to_guest()
 
 
 @contextmanager
@@ -232,8 +240,12 @@ def test_an_image_of_the_kernels_driver_is_taken_over_and_handed_back(guest, nam
     )
     old = guest.run("cd /mnt; sha256sum old")
     guest.run(f"docker volume create --driver specreds {name}")
-    refusal = guest.attempt(in_volume(name, "true", "--rm"))
-    assert refusal.returncode != 0 and ADDRESS in refusal.stderr, refusal
+    for _ in ("with the lock", "after a snapshot has taken it away"):
+        refusal = guest.attempt(in_volume(name, "true", "--rm"))
+        assert refusal.returncode != 0 and ADDRESS in refusal.stderr, refusal
+        run("rbd", "snap", "create", f"{name}@s")
+        run("rbd", "snap", "purge", name)
+        assert run("rbd", "lock", "list", name) == ""
     guest.run(f"umount /mnt; rbd unmap {device}")
 
     assert guest.run(in_volume(name, "cd /data; sha256sum old", "--rm")) == old

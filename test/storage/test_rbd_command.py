@@ -6,6 +6,8 @@ import subprocess
 import time
 
 import pytest
+import rados
+import rbd
 
 from lab.sandbox import STATE, attempt, run, wait_until
 from support.disks import (
@@ -162,6 +164,19 @@ def test_without_the_fence_a_deposed_parent_would_write(image):
     assert run("rbd", "collapse", image) == "clean", "an acknowledged write went unnoticed"
     run("rbd", "collapse", image, "--abort")
     run("rbd", "unmap", image)
+
+
+def test_an_image_that_a_stock_client_writes_to_is_not_mapped(image):
+    with rados.Rados(conffile="") as cluster, cluster.open_ioctx("rbd") as pool:
+        with rbd.Image(pool, image) as stock:
+            stock.write(b"first", 0)
+            refusal = attempt("rbd", "map", "-t", "specreds", image)
+            assert refusal.returncode == errno.EBUSY, refusal
+            assert "stock RBD client at 10.77.0.1:" in refusal.stderr
+            stock.write(b"later", 0)
+    device = run("rbd", "map", "-t", "specreds", image)
+    assert read_device(device, BLOCK).startswith(b"later")
+    run("rbd", "unmap", device)
 
 
 def test_it_takes_the_stock_options(name, tmp_path):
