@@ -3,6 +3,7 @@
 
 #include <map>
 #include <memory>
+#include <tuple>
 #include <vector>
 
 #include "cls_specreds/extent_map.h"
@@ -16,7 +17,9 @@ struct OverlayId {
   std::uint64_t generation = 0;
   std::uint64_t object = 0;
 
-  auto operator<=>(const OverlayId&) const = default;
+  bool operator<(const OverlayId& other) const {
+    return std::tie(generation, object) < std::tie(other.generation, other.object);
+  }
 };
 
 struct OverlayRange {

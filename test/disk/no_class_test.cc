@@ -3,7 +3,7 @@
 #include <set>
 #include <thread>
 
-#include "disk/overlay_names.h"
+#include "disk/orphans.h"
 #include "disk/overlay_store.h"
 #include "disk/rbd_class.h"
 #include "disk/stock_transaction.h"
@@ -99,6 +99,7 @@ TEST_F(StockOperations, ALateRequestDoesNotBringBackARemovedImage) {
             -ENOENT);
   EXPECT_EQ(Tracker(*connection, info).send(cls::Begin{{}, 1}), -ENOENT);
   EXPECT_EQ(connection->pool().stat(info.header_object(), nullptr, nullptr), -ENOENT);
+  remove_orphans(connection->rados(), spec.pool, "");
 }
 
 TEST_F(StockOperations, WhatCannotBeReadIsNeitherStoredNorOverwritten) {

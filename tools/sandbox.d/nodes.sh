@@ -56,6 +56,8 @@ start_node() {
     read -ra stat </proc/$$/stat
     echo "$$ ${stat[21]}" >"$1/holder" && cd / && exec "${@:2}"' - "$dir" \
     unshare "${isolation[@]}" bash -ec '
+    # Docker goes by the first of several mounts at one path.
+    [[ $1 == /run/* ]] || ! mountpoint --quiet /run || umount --lazy /run
     mount --bind "$1/run" /run
     echo "$2" >/proc/sys/kernel/hostname
     # So that two nodes seldom use one process id, which names the report of a sanitizer.
