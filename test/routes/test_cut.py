@@ -1,4 +1,5 @@
 import os
+import re
 import select
 import socket
 import struct
@@ -71,10 +72,18 @@ def test_the_cut_does_not_wait_for_connections_to_a_dead_host(routed, old, new, 
     assert haproxy.leads_to(new)
     if text == SAMPLE:
         old.come_back()
-        # HAProxy 2.6 goes on connecting, and 3.0 ends the session.
+        # HAProxy 2.6 goes on connecting. 3.0 ends the session, or else only its server's side, and
+        # tells the client at `timeout connect`.
         with ExitStack() as sessions:
             if client not in select.select([client, old.listener], [], [], 60)[0]:
                 reply_late(sessions.enter_context(old.accept()))
+
+            def has_ended():
+                if re.search(r"scb=.* state=CLO", haproxy.ask("show sess all")):
+                    client.shutdown(socket.SHUT_RD)  # What has come already can still be read.
+                return select.select([client], [], [], 0)[0]
+
+            wait_until("the session to end", has_ended)
             assert rest_of(client) == b""
 
 
