@@ -1,5 +1,7 @@
 #include "hosts/docker.h"
 
+#include <future>
+
 #include <poll.h>
 
 #include <algorithm>
@@ -195,13 +197,22 @@ std::size_t Docker::kill_users_of(const std::string& volume) {
   return users.size();
 }
 
-void Docker::stop_users_of(const std::string& volume, std::chrono::seconds grace) {
+bool Docker::stop_users_of(const std::string& volume, std::chrono::seconds grace) {
+  auto stop_one = [&](const std::string& path) {
+    const Json container = body_of(call("GET", path + "/json", kSlow));
+    if (container.at("HostConfig").at("RestartPolicy").at("Name") == "unless-stopped") return false;
+    call("POST", fmt::format("{}/stop?t={}", path, grace.count()), grace + kSlow, {304, 404});
+    return true;
+  };
+  std::vector<std::future<bool>> stops;
   for (const Json& user :
        body_of(call("GET", "/containers/json?" + filter("volume", volume), kSlow))) {
-    const std::string id = url_encode(user.at("Id").get<std::string>());
-    call("POST", fmt::format("/containers/{}/stop?t={}", id, grace.count()), grace + kSlow,
-         {304, 404});
+    stops.push_back(std::async(std::launch::async, stop_one,
+                               "/containers/" + url_encode(user.at("Id").get<std::string>())));
   }
+  bool stopped_all = true;
+  for (auto& one : stops) stopped_all &= one.get();
+  return stopped_all;
 }
 
 }  // namespace specreds

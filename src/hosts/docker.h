@@ -115,7 +115,8 @@ class Docker {
   void remove(const InstanceName& name, bool other_volumes);
   /// For a host's own use: kills whatever runs on the volume. Returns how many containers that was.
   std::size_t kill_users_of(const std::string& volume);
-  void stop_users_of(const std::string& volume, std::chrono::seconds grace);
+  /// False if it has left one running, whose restart policy would take this for an operator's stop.
+  bool stop_users_of(const std::string& volume, std::chrono::seconds grace);
 
   // For requests that have no call above. A path goes under the negotiated version.
   /// Accepts success and `also_fine`.

@@ -23,7 +23,9 @@ constexpr auto kShutdownGrace = 30s;
 
 void close_volume(Docker& engine, const std::string& name) {
   try {
-    engine.stop_users_of(name, kShutdownGrace);
+    if (!engine.stop_users_of(name, kShutdownGrace)) {
+      return log::info(name, "it is left to Docker, so that its container starts again at boot");
+    }
   } catch (const std::exception& error) {
     log::warning(name, "cannot stop its containers: {}", error.what());
   }

@@ -136,6 +136,10 @@ def test_a_reboot_with_mounted_volumes(guest, ledger, name, live_restore):
     device = guest.run(f"basename $(findmnt --noheadings -o SOURCE /run/specreds/mounts/{name})")
     if live_restore:
         guest.run("systemctl restart docker")
+    else:
+        make_volume(guest, f"{name}-stays")
+        options = f"--detach --init --name {name}-stays --restart unless-stopped"
+        guest.run(in_volume(f"{name}-stays", "sleep 9999", options))
     console = guest.shut_down()
     guest.power_on()
     # The service's own disk may have errors, since it is deposed while it stops.
@@ -143,6 +147,8 @@ def test_a_reboot_with_mounted_volumes(guest, ledger, name, live_restore):
     assert not re.findall(f".*(?:{trouble}).*", console)
     assert run("rbd", "lock", "list", name) == ""
     assert guest.run(in_volume(name, "cat /data/file", "--rm")) == "last words"
+    if not live_restore:
+        guest.run(f"docker exec {name}-stays true; docker rm --force {name}-stays")
     serving(after=serial)
 
 

@@ -26,6 +26,16 @@ void durable_step() {
   if (std::to_string(++steps) == setting("FAULT_KILL_AT_STEP")) (void)std::raise(SIGKILL);
 }
 
+void after_writing(std::string_view text, FILE* stream) {
+  auto logged = [&](const char* name) {
+    return stream == stderr && !setting(name).empty() &&
+           text.find(setting(name)) != std::string_view::npos;
+  };
+  static std::atomic<bool> stopped;
+  if (logged("FAULT_KILL_AT_LOG")) (void)std::raise(SIGKILL);
+  if (logged("FAULT_STOP_AT_LOG") && !stopped.exchange(true)) (void)std::raise(SIGSTOP);
+}
+
 /// Calls the next definition of the function that this is inlined into.
 template <class Result, class... Arguments>
 [[gnu::always_inline]] inline Result call_next(void* inside, Arguments... arguments) {
@@ -75,16 +85,17 @@ int Rados::mon_command(std::string cmd, const bufferlist& inbl, bufferlist* outb
 
 }  // namespace librados
 
-// NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name)
+// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
 extern "C" size_t fwrite(const void* data, size_t size, size_t count, FILE* stream) {
   const auto written = call_next<size_t>(here(), data, size, count, stream);
-  const std::string_view text(static_cast<const char*>(data), size * count);
-  auto logged = [&](const char* name) {
-    return stream == stderr && !setting(name).empty() &&
-           text.find(setting(name)) != std::string_view::npos;
-  };
-  static std::atomic<bool> stopped;
-  if (logged("FAULT_KILL_AT_LOG")) (void)std::raise(SIGKILL);
-  if (logged("FAULT_STOP_AT_LOG") && !stopped.exchange(true)) (void)std::raise(SIGSTOP);
+  after_writing({static_cast<const char*>(data), size * count}, stream);
   return written;
 }
+
+/// Later releases of spdlog call this one.
+extern "C" size_t fwrite_unlocked(const void* data, size_t size, size_t count, FILE* stream) {
+  const auto written = call_next<size_t>(here(), data, size, count, stream);
+  after_writing({static_cast<const char*>(data), size * count}, stream);
+  return written;
+}
+// NOLINTEND(readability-inconsistent-declaration-parameter-name)
