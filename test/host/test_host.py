@@ -259,7 +259,7 @@ def test_an_image_of_the_kernels_driver_is_taken_over_and_handed_back(guest, nam
     guest.run(
         f"docker volume create --driver specreds --opt image={name} --opt role=child {name}-child"
     )
-    script = "cd /data; head -c 20M /dev/urandom >new; sha256sum new"
+    script = "cd /data; dd if=/dev/urandom of=new bs=1M count=20; sha256sum new"
     new = guest.run(in_volume(f"{name}-child", script, "--rm"))
     run("rbd", "collapse", "--promote", name)
 
