@@ -9,6 +9,7 @@ import pytest
 from lab import sandbox
 from lab.clients import Mariadb, Sqlite, connect
 from lab.load import Ledger
+from support.processes import freeze
 
 
 def test_a_crash_under_load_loses_nothing():
@@ -41,7 +42,7 @@ def test_no_reader_sees_a_write_before_it_is_durable():
     assert reader.get("visible") == 1
     primary = sandbox.settle()["primary"]
     [server] = sandbox.pids(primary, "serve-device")
-    os.kill(server, signal.SIGSTOP)
+    freeze(server)
     with ThreadPoolExecutor(1) as thread:
         try:
             write = thread.submit(writer.put, "visible", 2)

@@ -1,10 +1,8 @@
 """A host with systemd, cgroup v2, AppArmor, Docker's defaults and a kernel of its own."""
 
 import json
-import os
 import re
 import shlex
-import signal
 from contextlib import contextmanager
 
 import pytest
@@ -15,6 +13,7 @@ from lab.load import Ledger
 from lab.sandbox import STATE, run, wait_until
 from lab.services import CONFIG
 from support.disks import info, server_of
+from support.processes import frozen
 
 IMAGE = "specreds-example-postgres"
 
@@ -180,12 +179,10 @@ def test_a_power_cut_while_it_serves_and_while_a_container_starts(guest, ledger,
 @contextmanager
 def frozen_holder(image):
     device = run("rbd", "map", "-t", "specreds", image)
-    server = server_of(device)
-    os.kill(server, signal.SIGSTOP)
     try:
-        yield
+        with frozen(server_of(device)):
+            yield
     finally:
-        os.kill(server, signal.SIGCONT)
         run("rbd", "unmap", device)
 
 

@@ -8,6 +8,7 @@ from lab import sandbox
 from lab.load import Ledger
 from lab.sandbox import PROJECT, attempt, fault, run, wait_until
 from support.deployment import ports, steady
+from support.processes import freeze
 
 
 def test_pause_watch_logs_hook_and_metrics(deployment):
@@ -143,7 +144,7 @@ def test_a_stall_of_ceph_is_one_line_and_starts_no_speculation(deployment):
         return now and now[0]["state"] == "degraded" and now[0]
 
     with Ledger(deployment.client) as ledger:
-        os.kill(osd, signal.SIGSTOP)
+        freeze(osd)
         try:
             [problem] = wait_until("the status to say so", stalled)["problems"]
             assert problem.startswith("Ceph does not take writes")

@@ -6,6 +6,7 @@ import pytest
 from lab.clients import ERRORS
 from lab.sandbox import ADDRESS, wait_until
 from support.deployment import Haproxy
+from support.processes import freeze
 
 
 def answers(haproxy, name):
@@ -36,7 +37,7 @@ def test_several_haproxies(deployment):
     deployment.settle()
     session = second.client(name)
     session.get("kept")
-    second.process.send_signal(signal.SIGSTOP)
+    freeze(second.process.pid)
     deployment.docker(status, "pause")
     deployment.wait("switching", after=status["serial"])
     deployment.wait_for_problem(f"cannot route clients: HAProxy at {second.socket}")

@@ -21,6 +21,7 @@ from lab.sandbox import (
     wait_for_state,
     wait_until,
 )
+from support.processes import freeze
 
 
 @pytest.fixture
@@ -113,7 +114,7 @@ def test_a_short_storage_drop_is_ridden_out_and_a_long_one_fails_over(before, le
 
 def test_a_hung_disk_is_a_failure_though_the_port_answers(before, ledger):
     [server] = sandbox.pids(before["primary"], "serve-device")
-    os.kill(server, signal.SIGSTOP)
+    freeze(server)
     assert Postgres().query("SELECT 1") == [(1,)]
     event = wait_for_event("failover", after=before["serial"])
     os.kill(server, signal.SIGCONT)

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from lab.sandbox import wait_until
+from support.processes import freeze
 from support.routes import EARLIER, SAMPLE
 
 SCOUT = "primary-specreds-scout"
@@ -103,7 +104,7 @@ def test_no_new_connection_outweighs_replies(routed, old, fault):
 def test_what_it_cannot_tell(routed, old, new):
     haproxy, route = routed(EARLIER)
     assert route.call("observe", new) == "unknown"
-    haproxy.process.send_signal(signal.SIGSTOP)
+    freeze(haproxy.process.pid)
     assert route.call("observe", old) == "unasked"
     haproxy.process.send_signal(signal.SIGCONT)
     route.call("cut", new)

@@ -14,6 +14,7 @@ from lab.load import Ledger
 from lab.nemesis import node_fault, site_destroyed
 from lab.sandbox import ADDRESS, PROJECT, STATE, attempt, run, wait_until
 from lab.services import CONFIG, reload_monitors
+from support.processes import freeze
 
 PORT, PROBE_PORT = 8080, 28080
 
@@ -48,16 +49,16 @@ def test_nothing_passes_a_stopped_or_dead_gate(answers):
     # So that the driver does not end the container once its disk is dead.
     [driver] = sandbox.pids(before["primary"], "^specreds volume-driver")
     [server] = sandbox.pids(before["primary"], "serve-device")
-    os.kill(driver, signal.SIGSTOP)
+    freeze(driver)
     connections = {
-        (ending, port): socket.create_connection((address, port), 60)
-        for ending in (signal.SIGSTOP, signal.SIGKILL)
+        (end, port): socket.create_connection((address, port), 60)
+        for end in (freeze, lambda pid: os.kill(pid, signal.SIGKILL))
         for port in (PORT, PROBE_PORT)
     }
     try:
-        for (ending, port), connection in connections.items():
+        for (end, port), connection in connections.items():
             if port == PORT:
-                os.kill(server, ending)
+                end(server)
             with connection:
                 connection.sendall(b"GET /health HTTP/1.0\r\n\r\n")
                 ready = select.select([connection], [], [], 1 if port == PORT else 60)[0]

@@ -23,6 +23,7 @@ from support.disks import (
     server_of,
     write_device,
 )
+from support.processes import freeze
 
 BLOCK = 4096
 
@@ -103,7 +104,7 @@ def test_the_device_keeps_many_requests_in_flight(image):
     ]
     run(*load)
     # With its server stopped, all of them wait in FUSE, and none behind another in the loop driver.
-    os.kill(server, signal.SIGSTOP)
+    freeze(server)
     run("mount", "-t", "fusectl", "none", "/sys/fs/fuse/connections")
     with subprocess.Popen(load, stdout=subprocess.DEVNULL) as fio:
         try:
@@ -139,7 +140,7 @@ def test_parties_that_sleep_through_a_collapse_converge(image, side, roles):
     write_device(devices[1], b"c" * BLOCK)
     servers = [server_of(device) for device in devices]
     for pid in servers:
-        os.kill(pid, signal.SIGSTOP)
+        freeze(pid)
     with subprocess.Popen(["rbd", "collapse", image, side, "--no-progress"]) as collapse:
         wait_until(
             "the collapse", lambda: attempt("rbd", "collapse", image).returncode == errno.ENOENT
@@ -270,7 +271,7 @@ def test_a_fence_goes_only_once_its_client_has(image, tmp_path):
         for watcher in json.loads(run("rbd", "status", "--format=json", image))["watchers"]
     ]
     server = server_of(device)
-    os.kill(server, signal.SIGSTOP)
+    freeze(server)
     run("rbd", "super", "--no-map", image)
 
     def fenced_after(*options):

@@ -1,7 +1,6 @@
 """What the driver says about a file system, and how it grows one."""
 
 import os
-import signal
 from contextlib import contextmanager
 
 import pytest
@@ -19,6 +18,7 @@ from driver import (
 )
 from lab.sandbox import attempt, run, wait_until
 from support.disks import STOCK_RBD, server_of
+from support.processes import frozen
 
 pytestmark = pytest.mark.usefixtures("shell_image")
 
@@ -56,14 +56,8 @@ def mapped(image):
     run("rbd", "unmap", "-t", "specreds", device)
 
 
-@contextmanager
 def frozen_server(name):
-    server = server_of(device_of(name), HOST)
-    os.kill(server, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(server, signal.SIGCONT)
+    return frozen(server_of(device_of(name), HOST))
 
 
 @pytest.fixture

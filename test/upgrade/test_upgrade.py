@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import select
-import signal
 import socket
 import time
 from contextlib import ExitStack
@@ -23,6 +22,7 @@ from lab.sandbox import ADDRESS, HOSTS, STATE, attempt, run, wait_until
 from lab.services import Services
 from support.containers import run_with_mac_address
 from support.disks import server_of
+from support.processes import frozen
 from upgrade.rolling import (
     NEW,
     OLD,
@@ -101,10 +101,9 @@ class Pair:
         server = server_of(run(*inspect, on=now["primary"]), now["primary"])
         run("specreds", "pause", LOGGED)
         with socket.create_connection((ADDRESS[now["primary"]], 8080), 60) as connection:
-            os.kill(server, signal.SIGSTOP)
-            connection.sendall(b"GET /none HTTP/1.0\r\n\r\n")
-            early = select.select([connection], [], [], 1)[0]
-            os.kill(server, signal.SIGCONT)
+            with frozen(server):
+                connection.sendall(b"GET /none HTTP/1.0\r\n\r\n")
+                early = select.select([connection], [], [], 1)[0]
             assert not early and connection.recv(1)
         wait_until("the probe to pass", lambda: not sandbox.service(LOGGED)["problems"])
         run("specreds", "resume", LOGGED)
