@@ -9,12 +9,15 @@
 namespace specreds::cls {
 
 /// `reply` is filled in for a write only if it is sent with OPERATION_RETURNVEC.
-template <class Request>
-void add_call(librados::ObjectOperation& operation, const Request& request,
-              ceph::bufferlist* reply) {
+inline void add_call(librados::ObjectOperation& operation, const char* method,
+                     const std::string& request, ceph::bufferlist* reply) {
   ceph::bufferlist input;
-  input.append(encode(request));
-  operation.exec(kClassName, Request::kMethod, input, reply, nullptr);
+  input.append(request);
+  operation.exec(kClassName, method, input, reply, nullptr);
+}
+
+inline void add_get(librados::ObjectReadOperation& operation, ceph::bufferlist& reply) {
+  add_call(operation, Get::kMethod, encode(Get{}), &reply);
 }
 
 /// `data` has the bytes of each extent of Content::kData in turn. It is shared, not copied.

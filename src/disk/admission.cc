@@ -47,7 +47,7 @@ void require_no_stock_user(Link& link) {
   const bool is_free = wait_until(
       kStockUserGrace,
       [&] {
-        auto suspects = kernel_watchers_of(link.connection, info);
+        auto suspects = watchers_of(link.connection, info, Watchers::kOfTheKernel);
         const auto holder = lock_holder(link.connection, info);
         if (holder && holder->address != link.tracker.get().parent.client.address) {
           suspects.push_back(holder->address);

@@ -24,7 +24,7 @@ Json ask_monitor(librados::Rados& rados, Json command) {
 bool runs_class(librados::IoCtx& pool, const std::string& object, int flags) {
   librados::ObjectReadOperation operation;
   ceph::bufferlist reply;
-  cls::add_call(operation, cls::Get{}, &reply);
+  cls::add_get(operation, reply);
   const int result = pool.operate(object, &operation, nullptr, flags);
   if (result == -ETIMEDOUT)
     check(result, "an OSD of pool {} does not answer", pool.get_pool_name());

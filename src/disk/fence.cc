@@ -67,18 +67,12 @@ void fence(Connection& connection, const std::string& address) {
   connection.wait_for_latest_map();
 }
 
-std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info) {
+std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info,
+                                     Watchers which) {
   std::vector<std::string> addresses;
   for (const auto& watcher : list_watchers(connection, info)) {
+    if (which == Watchers::kOfTheKernel && watcher.cookie < kFirstKernelCookie) continue;
     addresses.push_back(plain_address(watcher.addr));
-  }
-  return addresses;
-}
-
-std::vector<std::string> kernel_watchers_of(Connection& connection, const ImageInfo& info) {
-  std::vector<std::string> addresses;
-  for (const auto& watcher : list_watchers(connection, info)) {
-    if (watcher.cookie >= kFirstKernelCookie) addresses.push_back(plain_address(watcher.addr));
   }
   return addresses;
 }

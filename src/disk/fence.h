@@ -21,10 +21,11 @@ void fence(Connection& connection, const std::string& address);
 int change_blocklist(librados::Rados& rados, std::string_view operation, const std::string& address,
                      std::chrono::seconds length = kFenceLength);
 
+enum class Watchers : std::uint8_t { kAll, kOfTheKernel };
+
 /// The addresses that have the image open for writing. A dead one stays listed for 30 seconds.
-std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info);
-/// Those of them that are Linux's own rbd driver.
-std::vector<std::string> kernel_watchers_of(Connection& connection, const ImageInfo& info);
+std::vector<std::string> watchers_of(Connection& connection, const ImageInfo& info,
+                                     Watchers which = Watchers::kAll);
 bool is_watching(Connection& connection, const ImageInfo& info, const std::string& address);
 
 /// Whether the client answers within a second.

@@ -31,7 +31,7 @@ cls::Record Tracker::get() {
   if (connection_.uses_class()) {
     librados::ObjectReadOperation operation;
     ceph::bufferlist reply;
-    cls::add_call(operation, cls::Get{}, &reply);
+    cls::add_get(operation, reply);
     const int result = connection_.pool().operate(header_, &operation, nullptr);
     try {
       if (result >= 0) return cls::decode<cls::Record>(reply.to_str());
@@ -78,12 +78,9 @@ int Tracker::execute(const Update& update) {
 
 int Tracker::through_class(const Update& update) {
   librados::ObjectWriteOperation operation;
-  ceph::bufferlist nothing;
-  ceph::bufferlist input;
   ceph::bufferlist reply;
-  operation.exec(cls::kClassName, cls::kAlwaysAnswersMethod, nothing);
-  input.append(update.input);
-  operation.exec(cls::kClassName, update.method, input, &reply, nullptr);
+  cls::add_call(operation, cls::kAlwaysAnswersMethod, "", nullptr);
+  cls::add_call(operation, update.method, update.input, &reply);
   const int result = commit(operation, update);
   if (result < 0) return cls::result_from_wire(result);
   if (reply.length() != 1) fail(EPROTO, "the tracker of {} sent no answer", image_);

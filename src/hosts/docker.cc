@@ -1,11 +1,10 @@
 #include "hosts/docker.h"
 
-#include <future>
-
 #include <poll.h>
 
 #include <algorithm>
 #include <charconv>
+#include <future>
 
 #include "base/error.h"
 #include "base/json.h"
@@ -188,12 +187,19 @@ void Docker::pull(const std::string& image) {
     fail(EIO, "cannot pull {}: {}", image, one_line(last.value("error", "")));
 }
 
-std::size_t Docker::kill_users_of(const std::string& volume) {
-  const Json users = body_of(call("GET", "/containers/json?" + filter("volume", volume), kQuick));
-  for (const Json& user : users) {
-    call("POST", "/containers/" + url_encode(user.at("Id").get<std::string>()) + "/kill", kQuick,
-         {409});
+std::vector<std::string> Docker::paths_of_users(const std::string& volume,
+                                                std::chrono::seconds limit) {
+  std::vector<std::string> paths;
+  for (const Json& user :
+       body_of(call("GET", "/containers/json?" + filter("volume", volume), limit))) {
+    paths.push_back("/containers/" + url_encode(user.at("Id").get<std::string>()));
   }
+  return paths;
+}
+
+std::size_t Docker::kill_users_of(const std::string& volume) {
+  const auto users = paths_of_users(volume, kQuick);
+  for (const std::string& path : users) call("POST", path + "/kill", kQuick, {409});
   return users.size();
 }
 
@@ -205,10 +211,8 @@ bool Docker::stop_users_of(const std::string& volume, std::chrono::seconds grace
     return true;
   };
   std::vector<std::future<bool>> stops;
-  for (const Json& user :
-       body_of(call("GET", "/containers/json?" + filter("volume", volume), kSlow))) {
-    stops.push_back(std::async(std::launch::async, stop_one,
-                               "/containers/" + url_encode(user.at("Id").get<std::string>())));
+  for (const std::string& path : paths_of_users(volume, kSlow)) {
+    stops.push_back(std::async(std::launch::async, stop_one, path));
   }
   bool stopped_all = true;
   for (auto& one : stops) stopped_all &= one.get();

@@ -143,6 +143,7 @@ class Docker {
   static Json body_of(const HttpResponse& response);
   static std::string filter(const char* key, const std::string& value);
   [[nodiscard]] Json container_body(const InstanceName& name, const ContainerConfig& container);
+  std::vector<std::string> paths_of_users(const std::string& volume, std::chrono::seconds limit);
   int minor_version();
   [[nodiscard]] HttpRequest request_for(const char* method, const std::string& path) const;
   HttpResponse send(const char* method, const std::string& path, const std::string& body,
