@@ -122,10 +122,12 @@ std::vector<Json> Deployment::ask_sites() {
     }
     const auto silent = static_cast<std::size_t>(std::count(sites.begin(), sites.end(), Json()));
     return silent == 0 || (!patient && silent < sites.size() &&
-                           std::all_of(names_.begin(), names_.end(), [&](const auto& name) {
-                             const Json* site = speaker_for(sites, name);
-                             return site && rank_of((*site)["services"][name]).first == kRunsIt;
-                           }));
+                           std::all_of(
+                               names_.begin(), names_.end(),
+                               [&](const auto& name) {
+                                 const Json* site = speaker_for(sites, name);
+                                 return site && rank_of((*site)["services"][name]).first == kRunsIt;
+                               }));
   });
   if (!answered) fail(ETIMEDOUT, "Ceph does not answer");
   return sites;

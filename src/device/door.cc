@@ -27,7 +27,7 @@ Door& door_of(fuse_req_t request) {
 }
 
 struct stat door_attributes(fuse_ino_t inode) {
-  struct stat result {};
+  struct stat result{};
   result.st_ino = inode;
   result.st_nlink = 1;
   result.st_mode = inode == kLinkInode ? S_IFLNK | 0777 : S_IFDIR | 0700;

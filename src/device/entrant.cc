@@ -16,7 +16,7 @@ constexpr std::size_t kMaxBundleBytes = 16U << 20;
 
 /// 0 if the process has ended.
 ino_t namespace_of(const fs::path& process, const char* kind) {
-  struct stat status {};
+  struct stat status{};
   return stat((process / "ns" / kind).c_str(), &status) == 0 ? status.st_ino : 0;
 }
 
@@ -83,7 +83,7 @@ std::optional<Descriptor> network_of_entrant(pid_t thread) {
 }
 
 ino_t namespace_id(const Descriptor& network) {
-  struct stat status {};
+  struct stat status{};
   check_system(fstat(network.get(), &status), "cannot examine a network namespace");
   return status.st_ino;
 }

@@ -26,7 +26,7 @@ File& file_of(fuse_req_t request) {
 }
 
 struct stat attributes(const File& file, fuse_ino_t inode) {
-  struct stat result {};
+  struct stat result{};
   result.st_ino = inode;
   result.st_nlink = 1;
   result.st_mode = inode == kFileInode ? S_IFREG | 0600 : S_IFDIR | 0700;
@@ -64,7 +64,7 @@ void on_open(fuse_req_t request, fuse_ino_t /*inode*/, fuse_file_info* info) {
 }
 
 void on_statfs(fuse_req_t request, fuse_ino_t /*inode*/) {
-  struct statvfs result {};
+  struct statvfs result{};
   result.f_bsize = 4096;  // The loop device's discard granularity.
   result.f_namemax = 255;
   fuse_reply_statfs(request, &result);

@@ -21,7 +21,7 @@ constexpr std::size_t kMaxHolders = 5;
 constexpr std::size_t kMaxMountInfoBytes = 64U << 20;
 
 bool leads_to(const fs::path& link, dev_t device) {
-  struct statx file {};
+  struct statx file{};
   if (statx(AT_FDCWD, link.c_str(), AT_STATX_DONT_SYNC, STATX_TYPE, &file) < 0) return false;
   return makedev(file.stx_dev_major, file.stx_dev_minor) == device ||
          (S_ISBLK(file.stx_mode) && makedev(file.stx_rdev_major, file.stx_rdev_minor) == device);
@@ -59,7 +59,7 @@ std::string describe_process(const fs::path& process) {
 }  // namespace
 
 std::string describe_holders(const std::string& device) {
-  struct stat node {};
+  struct stat node{};
   check_system(stat(device.c_str(), &node), "cannot examine {}", device);
   const auto deadline = Clock::now() + kHolderSearchLimit;
   std::string users;

@@ -181,8 +181,7 @@ void end_hold(const Mapping& mapping) {
   if (mapping.door.empty()) return;
   const fs::path request = path_of(mapping.id, ".release");
   Descriptor::open(request, O_WRONLY | O_CREAT);
-  if (!wait_until(
-          kReleaseLimit, [&] { return !fs::exists(request); }, 2ms)) {
+  if (!wait_until(kReleaseLimit, [&] { return !fs::exists(request); }, 2ms)) {
     fail(ETIMEDOUT, "the server of {} has not ended its hold; the driver's log may say why",
          mapping.volume);
   }

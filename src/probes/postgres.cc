@@ -73,8 +73,7 @@ Connection start_connecting(const ProbeConfig& config, const Endpoint& endpoint)
   Connection connection(PQconnectStartParams(keys.data(), values.data(), 0), PQfinish);
   if (!connection) throw std::bad_alloc();
   PQsetErrorVerbosity(connection.get(), PQERRORS_VERBOSE);
-  PQsetNoticeProcessor(
-      connection.get(), [](void*, const char*) {}, nullptr);
+  PQsetNoticeProcessor(connection.get(), [](void*, const char*) {}, nullptr);
   return connection;
 }
 

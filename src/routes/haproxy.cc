@@ -59,8 +59,7 @@ void require_usable(Api& api, const Server& server) {
 
 /// The manual's sample refuses a session if this variable changes while it connects to the server.
 std::string cut_variable(std::string backend) {
-  std::replace_if(
-      backend.begin(), backend.end(), [](char letter) { return letter == '-'; }, '_');
+  std::replace_if(backend.begin(), backend.end(), [](char letter) { return letter == '-'; }, '_');
   return "proc.cut_" + backend;
 }
 
@@ -186,7 +185,7 @@ class HaproxyRoute : public Route {
     const bool out_of_patience =
         config_.give_up_after && Clock::now() >= cutting_since_ + *config_.give_up_after;
     std::vector<std::string> complaints(config_.sockets.size());
-    for (const Error& error : on_each(kCommandTimeout, [&](Api&api, std::size_t i) {
+    for (const Error& error : on_each(kCommandTimeout, [&](Api& api, std::size_t i) {
            complaints[i] = cut_one(api, {primary.address, primary.port});
          })) {
       // One that is not running has no sessions, and starts with its server disabled.

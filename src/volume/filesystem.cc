@@ -127,12 +127,12 @@ void abandon_filesystem(const std::filesystem::path& directory) {
 
 bool measure_filesystem(const std::string& device, const std::filesystem::path& directory,
                         Space& space) {
-  struct stat node {};
-  struct stat root {};
+  struct stat node{};
+  struct stat root{};
   if (stat(device.c_str(), &node) < 0) return false;
   // An XFS that has shut down fails even this.
   if (stat(directory.c_str(), &root) < 0 ? errno != EIO : root.st_dev != node.st_rdev) return false;
-  struct statvfs sizes {};
+  struct statvfs sizes{};
   if (statvfs(directory.c_str(), &sizes) == 0) {
     space.total_bytes = sizes.f_blocks * sizes.f_frsize;
     space.free_bytes = sizes.f_bavail * sizes.f_frsize;

@@ -198,7 +198,7 @@ std::uint64_t device_bytes(const std::string& device) {
 }
 
 bool grows_only_unmounted(const std::filesystem::path& directory) {
-  struct statfs mounted {};
+  struct statfs mounted{};
   return statfs(directory.c_str(), &mounted) == 0 && mounted.f_type == EXT4_SUPER_MAGIC &&
          !may_grow_mounted_ext4();
 }

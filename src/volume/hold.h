@@ -20,8 +20,7 @@ Hold with_local_aliases(Hold hold);
 /// These throw Error, and may be repeated.
 void hold_traffic(const std::string& volume, const Hold& hold);
 /// The volume counts as held until `meanwhile` has returned too.
-void release_traffic(
-    const std::string& volume, const std::function<void()>& meanwhile = [] {});
+void release_traffic(const std::string& volume, const std::function<void()>& meanwhile = [] {});
 bool is_held(const std::string& volume);
 
 /// Has the kernel check a hold's rules, and changes nothing. Throws Error, saying what it lacks.

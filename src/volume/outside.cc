@@ -88,7 +88,7 @@ Places search_tree(const fs::path& source, const std::string& root, const Lifeti
   };
   auto on_file = [&](int directory, const fs::path& path) {
     if (is_scratch_file(path)) return Walk::Next::kFile;
-    struct statx file {};
+    struct statx file{};
     const bool seen = statx(directory, path.filename().c_str(), AT_SYMLINK_NOFOLLOW,
                             STATX_SIZE | STATX_MTIME | STATX_BTIME, &file) == 0;
     if (seen ? file.stx_size == 0 || !container.predates(file) : errno == ENOENT) {
@@ -110,7 +110,7 @@ bool may_hold_data(const Descriptor& container_root, const std::string& path) {
                .resolve = RESOLVE_IN_ROOT | RESOLVE_NO_SYMLINKS | RESOLVE_NO_XDEV};
   const Descriptor file(
       static_cast<int>(syscall(SYS_openat2, container_root.get(), path.c_str(), &how, sizeof how)));
-  struct stat status {};
+  struct stat status{};
   return fstat(file.get(), &status) < 0 || (S_ISREG(status.st_mode) && status.st_size > 0);
 }
 

@@ -121,12 +121,10 @@ Json host_status(const Volumes& volumes, const HostSurvey& host) {
 
 void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
                  const HostSurvey& host) {
-  add_method(server, "/Plugin.Activate", [](auto&, auto&) {
-    return Json{{"Implements", Json::array({"VolumeDriver"})}};
-  });
-  add_method(server, "/VolumeDriver.Capabilities", [](auto&, auto&) {
-    return Json{{"Capabilities", {{"Scope", "local"}}}};
-  });
+  add_method(server, "/Plugin.Activate",
+             [](auto&, auto&) { return Json{{"Implements", Json::array({"VolumeDriver"})}}; });
+  add_method(server, "/VolumeDriver.Capabilities",
+             [](auto&, auto&) { return Json{{"Capabilities", {{"Scope", "local"}}}}; });
   add_method(server, "/VolumeDriver.Create", [&](auto& name, const Json& request) {
     const Json options = request.value("Opts", Json());
     volumes.create(name, options.is_null() ? OptionMap() : options.get<OptionMap>());

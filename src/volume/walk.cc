@@ -34,7 +34,7 @@ DIR* open_directory(int parent, const char* name) {
 /// What cannot be examined passes for a file.
 unsigned type_of(int directory, const dirent& entry) {
   if (entry.d_type != DT_UNKNOWN) return entry.d_type;
-  struct stat status {};
+  struct stat status{};
   if (fstatat(directory, entry.d_name, &status, AT_SYMLINK_NOFOLLOW) < 0) return DT_REG;
   return IFTODT(status.st_mode);
 }

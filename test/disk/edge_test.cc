@@ -267,8 +267,7 @@ TEST_F(Edge, ADiskClosesWhileItRemovesASnapshotForAnotherClient) {
     Connection other(cluster.connect(), spec);
     const SlowWatcher slow(other.pool(), control().info().header_object());
     auto removal = std::async(std::launch::async, [&] { return stock.snap_remove("s"); });
-    ASSERT_TRUE(wait_until(
-        1min, [&] { return slow.heard() > 0; }, 1ms));
+    ASSERT_TRUE(wait_until(1min, [&] { return slow.heard() > 0; }, 1ms));
     std::this_thread::sleep_for(round * 2ms);  // So that each round closes at another moment.
     disk->close();
     const int result = removal.get();

@@ -199,37 +199,21 @@ TEST_F(BothWays, RandomRequestsGetTheSameAnswersAndLeaveTheSameBytes) {
     const cls::Speculation open = record.speculation.value_or(cls::Speculation{});
     const cls::Client client{1 + random() % 2, coin() ? "a" : "b"};
     const std::vector<std::function<void()>> steps{
-        [&] {
-          send(cls::Begin{{}, record.last_generation + 1, 64 * kMiB, random() % 8 == 0});
-        },
+        [&] { send(cls::Begin{{}, record.last_generation + 1, 64 * kMiB, random() % 8 == 0}); },
         [&] {
           send(cls::Seal{
               {}, last, open.dirty ? std::nullopt : std::optional(by_class.lock_bytes())});
         },
-        [&] {
-          send(cls::AttachParent{{}, client, coin(), record.parent});
-        },
-        [&] {
-          send(cls::ReleaseParent{{}, client.session});
-        },
-        [&] {
-          send(cls::EvictChild{{}, last, client.address});
-        },
+        [&] { send(cls::AttachParent{{}, client, coin(), record.parent}); },
+        [&] { send(cls::ReleaseParent{{}, client.session}); },
+        [&] { send(cls::EvictChild{{}, last, client.address}); },
         [&] {
           send(cls::AttachChild{{}, last, client, open.child.address, open.generation.overlays});
         },
-        [&] {
-          send(cls::ReleaseChild{{}, last, client.session, coin()});
-        },
-        [&] {
-          send(cls::Collapse{{}, last, random() % 4 != 0});
-        },
-        [&] {
-          send(cls::ReportFold{{}, client.session, {1, 2}, coin() ? last : 0});
-        },
-        [&] {
-          send(cls::ForgetDiscarded{{}, 1 + random() % last});
-        },
+        [&] { send(cls::ReleaseChild{{}, last, client.session, coin()}); },
+        [&] { send(cls::Collapse{{}, last, random() % 4 != 0}); },
+        [&] { send(cls::ReportFold{{}, client.session, {1, 2}, coin() ? last : 0}); },
+        [&] { send(cls::ForgetDiscarded{{}, 1 + random() % last}); },
         [&] {
           ceph::bufferlist lock;
           lock.append(client.address);

@@ -21,15 +21,15 @@ class Client(ABC):
 
     @abstractmethod
     def put(self, key: str, value: int) -> None:
-        ...
+        """Returns once it is acknowledged."""
 
     @abstractmethod
     def get(self, key: str) -> Optional[int]:
-        ...
+        """None if there is no such key."""
 
     @abstractmethod
     def keys(self) -> set[str]:
-        ...
+        """Every key that is stored."""
 
     @abstractmethod
     def check_integrity(self) -> None:

@@ -85,7 +85,7 @@ class RoughClient(Client):
 
     @abstractmethod
     def close(self) -> None:
-        ...
+        """Ends the connection."""
 
 
 class RoughPostgres(Postgres, RoughClient):

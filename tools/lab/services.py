@@ -103,12 +103,12 @@ class Services:
             self.settle()
 
     def settle(self) -> list[Json]:
-        return [
-            sandbox.wait_for_state("healthy", name)
-            if sandbox.service(name)["commit"].startswith("local")
-            else sites.settle(name)
-            for name in self.ports
-        ]
+        def settle_one(name: str) -> Json:
+            if sandbox.service(name)["commit"].startswith("local"):
+                return sandbox.wait_for_state("healthy", name)
+            return sites.settle(name)
+
+        return [settle_one(name) for name in self.ports]
 
     def sqlite(self, name: str) -> Sqlite:
         return Sqlite(f"http://{ADDRESS['control']}:{self.ports[name]}")

@@ -17,10 +17,12 @@ sandbox_packages=(
 # In Debian 12, docker.io has the command too.
 grep -qs '^12\.' /etc/debian_version || sandbox_packages+=(docker-cli)
 
+# Versions of clang-format disagree, so this is the one that both releases have.
+clang_format=clang-format-19
 test_packages=(
-  black clang clang-format clang-tidy dpkg-dev file fio flake8 git gnuplot-nox libboost-context-dev
-  libclang-rt-dev libgtest-dev librapidcheck-dev man-db mypy prometheus python3-botocore
-  python3-pytest python3-rbd qemu-block-extra qemu-utils shellcheck spin
+  black clang "$clang_format" clang-tidy dpkg-dev file fio flake8 git gnuplot-nox
+  libboost-context-dev libclang-rt-dev libgtest-dev librapidcheck-dev man-db mypy prometheus
+  python3-botocore python3-pytest python3-rbd qemu-block-extra qemu-utils shellcheck spin
 )
 
 benchmark_packages=(etcd-server patroni python3-etcd rbd-fuse)
