@@ -18,16 +18,39 @@ namespace {
 
 constexpr const char* kClosedMarker = "/run/specreds/closed";
 constexpr auto kRuleListLimit = 60s;
-/// With the time to close a disk, this stays within the unit's TimeoutStopSec.
+/// With the time to close a disk, these stay within the unit's timeouts.
+constexpr auto kEnginePatience = 60s;
 constexpr auto kShutdownGrace = 30s;
+
+/// Docker is at its slowest during a boot or a shutdown, and there is no later chance.
+auto ask_patiently(const std::string& subject, const auto& request) {
+  const auto deadline = Clock::now() + kEnginePatience;
+  for (bool is_first = true;; is_first = false) {
+    try {
+      return request();
+    } catch (const Error& error) {
+      if (error.code() != ETIMEDOUT || Clock::now() >= deadline) throw;
+      if (is_first) log::info(subject, "still waiting: {}", error.what());
+    }
+  }
+}
+
+/// For a disk that may stay open until the network has gone.
+void save_what_is_written(const std::string& name) {
+  if (const auto mapped = Volumes::mapping(name); mapped && mapped->works()) {
+    Volumes::sync_mounted(name);
+  }
+}
 
 void close_volume(Docker& engine, const std::string& name) {
   try {
-    if (!engine.stop_users_of(name, kShutdownGrace)) {
-      return log::info(name, "it is left to Docker, so that its container starts again at boot");
+    if (!ask_patiently(name, [&] { return engine.stop_users_of(name, kShutdownGrace); })) {
+      log::info(name, "it is left to Docker, so that its container starts again at boot");
+      return save_what_is_written(name);
     }
   } catch (const std::exception& error) {
     log::warning(name, "cannot stop its containers: {}", error.what());
+    save_what_is_written(name);
   }
   // Docker forgets to unmount for a container that has outlived a restart of it.
   Volumes::detach(name);
@@ -43,7 +66,8 @@ std::set<std::uint16_t> leaked_ports(Docker& local_engine) {
     const auto option = std::find(words.begin(), words.end() - 1, "--dport");
     if (option != words.end() - 1) ports.insert(static_cast<std::uint16_t>(std::stoul(option[1])));
   }
-  for (const Json& container : local_engine.get("/containers/json")) {
+  for (const Json& container :
+       ask_patiently("boot", [&] { return local_engine.get("/containers/json"); })) {
     for (const Json& port : container.value("Ports", Json::array())) {
       ports.erase(port.value("PublicPort", std::uint16_t{0}));
     }

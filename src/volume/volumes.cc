@@ -227,6 +227,10 @@ void Volumes::release(const std::string& name) {
 
 void Volumes::sync(const std::string& name) {
   const Turn turn(*this, name);
+  sync_mounted(name);
+}
+
+void Volumes::sync_mounted(const std::string& name) {
   if (mountpoint(name).empty()) return;
   check_system(syncfs(Descriptor::open(directory_of(name), O_RDONLY).get()), "cannot sync {}",
                name);

@@ -55,6 +55,8 @@ class Volumes {
   [[nodiscard]] static std::optional<Mapping> mapping(const std::string& name);
   /// Unmounts it and closes its disk, whatever users it has. It takes no turn.
   static void detach(const std::string& name);
+  /// Like sync(), and takes no turn.
+  static void sync_mounted(const std::string& name);
 
  private:
   class Turn;
