@@ -189,7 +189,9 @@ void OverlayStack::start_piece(Object& object, Piece piece, Done done) {
   ++overlay_writes_;
   if (collecting_ == span.object) return;
   stop_collecting();
-  if (overlay_writes_ > kMaxLoneWrites && object.batches_in_flight > 0) return;
+  // An OSD overlaps an object's calls of the class, but commits its guarded writes one by one.
+  const bool may_overlap = link_->connection.uses_class() && overlay_writes_ <= kMaxLoneWrites;
+  if (!may_overlap && object.batches_in_flight > 0) return;
   if (overlay_writes_ <= kMaxWritesOutsideABurst) return send_gathered(span.object, object);
   // In a burst, it waits for more until another object's write comes or any request ends.
   collecting_ = span.object;
