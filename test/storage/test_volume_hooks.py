@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from driver import HOST, docker, in_container, keep_running, shell, volume
+from driver import HOST, docker, in_container, keep_running, restart_driver, shell, volume
 from lab.sandbox import PROJECT, attempt, pids, run
 from support.disks import exported
 from support.processes import frozen
@@ -20,6 +20,7 @@ def container(shell_image, image):
     yield running
     run(*HOOK, "--hook=boot", on=HOST)
     docker("rm", "--force", running)
+    restart_driver()  # Its status would say for some seconds more that the host is shutting down.
 
 
 def run_with_a_slow_docker(hook):
