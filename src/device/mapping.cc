@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <csignal>
 
 #include "base/error.h"
 #include "base/json.h"
@@ -209,6 +210,21 @@ void abandon_disk(const Mapping& mapping) {
   if (loop == loops.end()) return;
   detach_loop_when_unused(loop->second);
   Descriptor::open(path_of(mapping.id, ".abandoned"), O_WRONLY | O_CREAT);
+}
+
+void kill_server(const Mapping& mapping) {
+  const std::string arguments =
+      fmt::format("{0}{1}{0}{2}{0}", '\0', device_server::kCommand, mapping.id);
+  for (const auto& entry : fs::directory_iterator("/proc")) {
+    try {
+      // Reading another program's arguments could wait for the very disk that is stalled.
+      if (read_file(entry.path() / "comm") != "specreds\n") continue;
+      if (read_file(entry.path() / "cmdline").ends_with(arguments)) {
+        kill(std::stoi(entry.path().filename()), SIGKILL);
+      }
+    } catch (const std::exception&) {  // It is no process, or has ended.
+    }
+  }
 }
 
 }  // namespace specreds

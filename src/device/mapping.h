@@ -57,4 +57,7 @@ void unmap_disk(const Mapping& mapping);
 /// its last user does.
 void abandon_disk(const Mapping& mapping);
 
+/// Every request that waits for the device then fails. To the image it is a crash of this machine.
+void kill_server(const Mapping& mapping);
+
 }  // namespace specreds

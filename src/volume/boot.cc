@@ -21,6 +21,8 @@ constexpr auto kRuleListLimit = 60s;
 /// With the time to close a disk, these stay within the unit's timeouts.
 constexpr auto kEnginePatience = 60s;
 constexpr auto kShutdownGrace = 30s;
+/// Longer than Ceph takes to do without a dead OSD.
+constexpr auto kStallLimit = 40s;
 
 /// Docker is at its slowest during a boot or a shutdown, and there is no later chance.
 auto ask_patiently(const std::string& subject, const auto& request) {
@@ -36,9 +38,21 @@ auto ask_patiently(const std::string& subject, const auto& request) {
 }
 
 /// For a disk that may stay open until the network has gone.
-void save_what_is_written(const std::string& name) {
+void save_what_is_written(const std::string& name) try {
   if (const auto mapped = Volumes::mapping(name); mapped && mapped->works()) {
     Volumes::sync_mounted(name);
+  }
+} catch (const Error& error) {
+  log::error(name, "{}", error.what());
+}
+
+/// No signal ends a process that waits for a disk, so it would hold up each step of the shutdown.
+void end_stalled_disks() {
+  for (const Mapping& mapping : list_mappings()) {
+    if (mapping.volume.empty() || mapping.phase == "dead") continue;
+    if (mapping.stalled_for < kStallLimit) continue;
+    log::error(mapping.volume, "its disk does not answer; what was not synced is given up");
+    kill_server(mapping);
   }
 }
 
@@ -87,6 +101,7 @@ void close_host(Docker& local_engine) {
   std::size_t failures = 0;
   for (auto& [name, closed] : closing) {
     try {
+      while (closed.wait_for(1s) != std::future_status::ready) end_stalled_disks();
       closed.get();
     } catch (const std::exception& error) {
       log::error(name, "{}", error.what());

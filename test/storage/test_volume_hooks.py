@@ -1,4 +1,4 @@
-"""What specreds-host.service runs, when Docker is in trouble. test/host has the unit itself."""
+"""What specreds-host.service runs, when Docker or a disk is in trouble. test/host has the unit itself."""
 
 import subprocess
 
@@ -6,8 +6,8 @@ import pytest
 
 from driver import HOST, docker, in_container, keep_running, restart_driver, shell, volume
 from lab.sandbox import PROJECT, attempt, pids, run
-from support.disks import exported
-from support.processes import frozen
+from support.disks import exported, server_of
+from support.processes import freeze, frozen
 
 HOOK = ("specreds", "volume-driver", "--id=specreds")
 
@@ -50,3 +50,12 @@ def test_a_volume_that_stays_open_is_synced(container, image, reason):
     result = attempt(*HOOK, "--hook=shutdown", *options, on=HOST)
     assert ("still open" in result.stderr) == (reason == "no Docker"), result
     assert b"last words\n" in exported(image)
+
+
+def test_a_disk_that_does_not_answer_is_given_up(container, image):
+    shell(container, "sync -f /data; echo never synced >/data/other")
+    freeze(server_of(docker("volume", "inspect", "--format={{.Status.device}}", image), HOST))
+    result = attempt(*HOOK, "--hook=shutdown", on=HOST)
+    assert result.returncode == 0 and "does not answer" in result.stderr, result
+    run(*HOOK, "--hook=boot", on=HOST)
+    assert in_container(image, "cat /data/file").stdout == "last words\n"
