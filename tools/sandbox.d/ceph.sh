@@ -109,6 +109,6 @@ start_ceph() {
     start_ceph_daemon "$storage" mon.a
     for_each create_osd "${osds[@]}"
     on "$storage" timeout 60 ceph osd pool create rbd 16
-    on "$storage" timeout 120 rbd pool init rbd
+    on "$storage" timeout 120 /usr/bin/rbd pool init rbd # Ours may be of another release.
   } >>"$state/$storage/setup.log" 2>&1
 }
