@@ -5,7 +5,7 @@ import textwrap
 
 import pytest
 
-from guest import ADDRESS, DIRECTORY, NAME, Guest
+from guest import ADDRESS, CERTIFICATES, DIRECTORY, NAME, Guest
 from lab import sandbox
 from lab.sandbox import BUILD, PROJECT, STATE, run
 from lab.services import CONFIG, reload_monitors
@@ -23,15 +23,12 @@ def give_keys(guest):
     guest.write("/etc/ceph/ceph.conf", run("ceph", "config", "generate-minimal-conf") + "\n")
     keyring = run("ceph", "auth", "get", "client.specreds") + "\n"
     guest.write("/etc/ceph/ceph.client.specreds.keyring", keyring)
-    tls = STATE / "tls"
-    run(
-        *"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1".split(),
-        *("-subj", f"/CN={NAME}", "-CA", tls / "ca.pem", "-CAkey", tls / "ca.key"),
-        *("-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=IP:{ADDRESS}"),
-        *("-keyout", tls / "host.key", "-out", tls / "host.pem"),
-    )
+    # The sandbox's monitors trust only its own authority.
+    enter = f"mkdir {CERTIFICATES}; cd {CERTIFICATES}; cp {STATE}/tls/ca.* .\n"
+    run("bash", "-ec", enter + from_manual("new ca"))
     for name in ("ca.pem", "host.pem", "host.key"):
-        guest.write(f"/etc/docker/tls/{name}", (tls / name).read_text())
+        made = CERTIFICATES / name.replace("host", ADDRESS)
+        guest.write(f"/etc/docker/tls/{name}", made.read_text())
 
 
 def install(guest):

@@ -12,6 +12,7 @@ ADDRESS = "10.77.0.21"
 MEMORY_MIB = 1024
 ROOT = Path(os.environ["SPECREDS_GUEST"]) / "root"
 DIRECTORY = STATE / NAME
+CERTIFICATES = DIRECTORY / "certificates"
 SSH = ["ssh", "-F", DIRECTORY / "ssh_config", ADDRESS]
 #: Emulation is slow.
 PATIENCE = 240

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from guest import ADDRESS, MEMORY_MIB, NAME, PATIENCE
+from guest import ADDRESS, CERTIFICATES, MEMORY_MIB, NAME, PATIENCE
 from lab import sandbox
 from lab.load import Ledger
-from lab.sandbox import STATE, run, wait_until
+from lab.sandbox import BUILD, STATE, run, wait_until
 from lab.services import CONFIG
 from support.disks import info, server_of
 from support.processes import frozen
@@ -91,7 +91,7 @@ def test_its_containers_can_have_a_gate(guest, name):
     run("rbd", "create", "--size=256M", name)
     options = "--opt format=true --opt commit=local-pipelined --opt gate=02:00:00:00:00:42,28080"
     guest.run(f"docker volume create --driver specreds {options} {name}")
-    serve = "nc -ll -p 8080 -e sh -c 'echo kept >/data/file; fsync /data/file; echo done'"
+    serve = "nc -ll -p 8080 -e sh -c 'echo kept >/data/file; sync -f /data; echo done'"
     guest.run(
         in_volume(name, serve, f"-d --name {name} -p 8080:8080 --mac-address 02:00:00:00:00:42")
     )
@@ -151,6 +151,19 @@ def test_a_reboot_with_mounted_volumes(guest, ledger, name, live_restore):
     serving(after=serial)
 
 
+def test_a_reboot_without_ceph_ends_and_keeps_what_was_synced(guest, name):
+    move_away()
+    make_volume(guest, name)
+    script = "echo synced >/data/file; sync -f /data; while echo >>/data/more; do sleep 1; done"
+    guest.run(in_volume(name, script, f"--detach --name {name}"))
+    more = f"test -e /run/specreds/mounts/{name}/more"
+    wait_until("its writes", lambda: guest.attempt(more).returncode == 0)
+    guest.run(f"ip route add blackhole {sandbox.ADDRESS['storage']}")
+    guest.shut_down()
+    guest.power_on()
+    assert guest.run(in_volume(name, "cat /data/file", "--rm")) == "synced"
+
+
 def test_a_power_cut_while_it_serves_and_while_a_container_starts(guest, ledger, name):
     set_live_restore(guest, False)
     serial = move_to_guest()
@@ -186,10 +199,33 @@ def frozen_holder(image):
         run("rbd", "unmap", device)
 
 
+@pytest.mark.parametrize("release", sorted(path.name for path in BUILD.glob("releases/*")))
+def test_an_upgrade_from_an_earlier_package(guest, ledger, release):
+    move_away()
+    [package] = BUILD.glob(f"releases/{release}/build/packages/specreds_*.deb")
+    guest.put(package, "/root/earlier.deb")
+    guest.run("systemctl stop specreds-host; dpkg --install earlier.deb")
+    serial = move_to_guest()
+    ledger.wait_for_rows()
+    lost = ledger.connections_lost
+    guest.run("dpkg --install specreds_*.deb")
+    # Otherwise the next shutdown would not close the disks.
+    hook = "systemctl is-active specreds-host"
+    wait_until("the hook", lambda: guest.attempt(hook).returncode == 0, PATIENCE)
+    ledger.wait_for_rows()
+    assert (serving()["serial"], ledger.connections_lost) == (serial, lost)
+    move_away()
+    wait_until("its disk to close", lambda: not guest.run("losetup --list"), PATIENCE)
+
+
 def test_an_upgrade_of_the_package_with_a_monitor_beside_the_driver(guest, ledger):
-    for path in ("password", "tls/ca.pem", "tls/client.pem", "tls/client.key"):
-        guest.write(f"/etc/specreds/{path}", (STATE / path).read_text())
+    guest.write("/etc/specreds/password", (STATE / "password").read_text())
+    for name in ("ca.pem", "client.pem", "client.key"):
+        guest.write(f"/etc/specreds/tls/{name}", (CERTIFICATES / name).read_text())
     guest.write("/etc/specreds/specreds.toml", CONFIG.read_text().replace('conf = "ceph.conf"', ""))
+    # Each unit would refuse the other's option.
+    options = "SPECREDS_MONITOR_OPTIONS='--name guest'\nSPECREDS_DRIVER_OPTIONS='--docker-socket /run/docker.sock'\n"
+    guest.write("/etc/default/specreds", options)
     guest.run("systemctl enable --now specreds-monitor")
     serial = move_to_guest()
     processes = "systemctl show --value -p MainPID specreds-volume-driver specreds-monitor"
@@ -197,6 +233,7 @@ def test_an_upgrade_of_the_package_with_a_monitor_beside_the_driver(guest, ledge
     before, lost = set(guest.run(processes).split()), ledger.connections_lost
     guest.run("dpkg --install specreds_*.deb; systemctl restart specreds-host")
     assert not set(guest.run(processes).split()) & (before | {"0"})
+    assert guest.run("pgrep -cf 'monitor [-]-name guest$|volume-driver [-]-docker-socket'") == "2"
     ledger.wait_for_rows()
     assert (serving()["serial"], ledger.connections_lost) == (serial, lost)
 
