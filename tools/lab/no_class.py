@@ -8,7 +8,7 @@ from pathlib import Path
 
 from . import outage, sandbox
 from .report import result, rotated, show
-from .sandbox import BUILD, MONITORS, Failure, Json, run
+from .sandbox import BUILD, MONITORS, Failure, Json, attempt, run, wait_until
 
 MON_CAPS = 'profile rbd, allow command "osd blocklist" with blocklistop=rm'
 OSD_CAPS = {
@@ -62,6 +62,9 @@ def measure_outage(rounds: int, samples: Samples) -> None:
             become(kind)
             for monitor in MONITORS:
                 sandbox.fault("restart", monitor)
+            # The status is the dead leader's until its lease ends. A command needs a live one.
+            wait_until("a leader", lambda: attempt("specreds", "pause").returncode == 0)
+            run("specreds", "resume")
             sandbox.settle()
             benchmark.backlog.build(outage.UPDATES["short recovery"])
             benchmark.crash("short recovery", number)
