@@ -35,10 +35,7 @@ void examine_abilities(Report& report, const Config& config, const HostConfig& h
     }
   }
   report.check(subject, "there, do as it says", [&] {
-    for (const std::string key : {"cannot_mount", "cannot_hold", "cannot_gate"}) {
-      const std::string lack = facts.value(key, "");
-      if (!lack.empty() && (needs_gate || key != "cannot_gate")) fail(EOPNOTSUPP, "{}", lack);
-    }
+    require_able_host(facts, needs_gate);
     return needs_gate ? "can mount, hold and gate" : "can mount and hold";
   });
 }

@@ -99,6 +99,9 @@ struct Survey {
   Json host;  ///< The driver's Status.host; null from an older one.
 };
 
+/// Throws what a Survey's `host` says that it lacks.
+void require_able_host(const Json& host, bool needs_gate);
+
 /// The calls block for a bounded time, throw Error, and may be repeated. Any thread may make them.
 class Docker {
  public:

@@ -13,6 +13,13 @@ constexpr std::size_t kMaxLineBytes = 8192;
 
 }  // namespace
 
+void require_able_host(const Json& host, bool needs_gate) {
+  for (const std::string key : {"cannot_mount", "cannot_hold", "cannot_gate"}) {
+    const std::string lack = host.is_object() ? host.value(key, "") : "";
+    if (!lack.empty() && (needs_gate || key != "cannot_gate")) fail(EOPNOTSUPP, "{}", lack);
+  }
+}
+
 Ending Docker::read_ending(const std::string& id) {
   const std::string path = "/containers/" + url_encode(id);
   const Json state = body_of(call("GET", path + "/json", kQuick)).at("State");

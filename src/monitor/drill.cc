@@ -91,7 +91,17 @@ class Drill {
  private:
   void rehearse() {
     if (request_.snapshot.empty()) require_movable();
-    ground_.clear(false);
+    std::string last_obstacle;
+    const auto keep_waiting = [&, deadline = Clock::now() +
+                                             service_.drills.timeout](const std::string& obstacle) {
+      if (const std::string reason = reason_to_give_way(false); !reason.empty())
+        fail(ECANCELED, "{}", reason);
+      if (obstacle.empty()) return;
+      if (std::exchange(last_obstacle, obstacle) != obstacle) request_.say("Waiting: " + obstacle);
+      if (Clock::now() > deadline)
+        fail(ETIMEDOUT, "the disk's snapshots cannot be changed: {}", obstacle);
+    };
+    ground_.clear(false, keep_waiting);
     choose_host();
     docker_->remove(InstanceName::of_drill(service_.name), true);
     const std::jthread watch([this](const std::stop_token& stop) { keep_watching(stop); });
@@ -103,13 +113,7 @@ class Drill {
 
     request_.say(request_.snapshot.empty() ? "Taking a snapshot, and cloning it"
                                            : "Cloning the snapshot");
-    const auto clone = ground_.prepare(
-        place_, request_.snapshot,
-        [&, deadline = Clock::now() + service_.drills.timeout](const std::string& obstacle) {
-          give_way();
-          if (!obstacle.empty() && Clock::now() > deadline)
-            fail(ETIMEDOUT, "cannot take a snapshot: {}", obstacle);
-        });
+    const auto clone = ground_.prepare(place_, request_.snapshot, keep_waiting);
     report_["super_ms"] = timed([&] { place_.generation = clone->super(false); });
     give_way();
     request_.say("Starting a held backup on " + place_.host);
@@ -137,11 +141,7 @@ class Drill {
   Survey examine(const HostConfig& host, Docker& docker) const {
     if (!host.has_labels(service_.host_labels)) fail(EINVAL, "it lacks one of the host_labels");
     Survey survey = docker.survey();
-    for (const std::string key : {"cannot_mount", "cannot_hold", "cannot_gate"}) {
-      const std::string lack = survey.host.is_object() ? survey.host.value(key, "") : "";
-      if (!lack.empty() && (is_pipelined(service_.commit) || key != "cannot_gate"))
-        fail(EOPNOTSUPP, "{}", lack);
-    }
+    require_able_host(survey.host, is_pipelined(service_.commit));
     if (const std::string image = exact_image(docker, service_, image_); !docker.find_image(image))
       fail(ENOENT, "it does not have the image {}", image);
     return survey;

@@ -59,9 +59,9 @@ void DrillGround::store_report(const Json& report) {
   save();
 }
 
-std::unique_ptr<Superposition> DrillGround::prepare(
-    const failover::Instance& place, std::string snapshot,
-    const std::function<void(const std::string&)>& keep_waiting) {
+std::unique_ptr<Superposition> DrillGround::prepare(const failover::Instance& place,
+                                                    std::string snapshot,
+                                                    const KeepWaiting& keep_waiting) {
   record_.leftovers = place;
   save();
   for (std::string obstacle; snapshot.empty(); std::this_thread::sleep_for(100ms)) {
@@ -104,7 +104,7 @@ void DrillGround::remove_clone(const std::function<void()>& remove_container) {
   if (result != -ENOENT) check(result, "cannot remove {}", clone_.str());
 }
 
-void DrillGround::clear(bool needs_host) {
+void DrillGround::clear(bool needs_host, const KeepWaiting& keep_waiting) {
   if (!record_.leftovers) return;
   lock_.require_held();
   std::exception_ptr host_failure;
@@ -115,10 +115,14 @@ void DrillGround::clear(bool needs_host) {
       if (error.code() != ENOENT) host_failure = std::current_exception();  // Or the host has left.
     }
   });
-  const auto lock = lock_for_snapshots(store_, service_.name);
-  if (const std::string obstacle = snapshots_.try_to_remove(kDrillSnapshot, lock);
-      !obstacle.empty())
-    fail(EAGAIN, "cannot remove the snapshot {} yet: {}", kDrillSnapshot, obstacle);
+  for (;; std::this_thread::sleep_for(100ms)) {
+    const std::string obstacle =
+        snapshots_.try_to_remove(kDrillSnapshot, lock_for_snapshots(store_, service_.name));
+    if (obstacle.empty()) break;
+    if (!keep_waiting)
+      fail(EAGAIN, "cannot remove the snapshot {} yet: {}", kDrillSnapshot, obstacle);
+    keep_waiting(obstacle);
+  }
   if (host_failure && needs_host) std::rethrow_exception(host_failure);
   record_.leftovers.reset();
   save();

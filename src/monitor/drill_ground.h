@@ -15,13 +15,14 @@ class DrillGround {
   /// Throws EBUSY if another still has the service's after `patience`.
   DrillGround(const Config& config, const ServiceConfig& service, Clock::duration patience);
 
-  /// Notes where the container will be, and makes the clone. Without `snapshot`, it takes one, and
-  /// calls `keep_waiting` with whatever is in the way.
-  std::unique_ptr<Superposition> prepare(
-      const failover::Instance& place, std::string snapshot,
-      const std::function<void(const std::string&)>& keep_waiting);
+  /// Gets whatever keeps a snapshot from being taken or removed, and throws to give up.
+  using KeepWaiting = std::function<void(const std::string&)>;
+
+  /// Notes where the container will be, and makes the clone. Without `snapshot`, it takes one.
+  std::unique_ptr<Superposition> prepare(const failover::Instance& place, std::string snapshot,
+                                         const KeepWaiting& keep_waiting);
   /// Without `needs_host`, a container on a host that does not answer is forgotten.
-  void clear(bool needs_host);
+  void clear(bool needs_host, const KeepWaiting& keep_waiting = {});
   void store_report(const Json& report);
 
   [[nodiscard]] Store& store() { return store_; }

@@ -82,14 +82,15 @@ def shell(container, script):
     return docker("exec", container, "sh", "-c", script)
 
 
-def restart_driver(*options, under=()):
-    [driver] = pids(HOST, "^specreds volume-driver")
+def restart_driver(*options, under=(), host=HOST):
+    socket = STATE / host / "run/docker/plugins/specreds.sock"
+    [driver] = pids(host, "^specreds volume-driver")
     os.kill(driver, signal.SIGKILL)
     wait_until("the driver's end", lambda: not os.path.exists(f"/proc/{driver}"))
-    spawn(HOST, "driver", *under, "specreds", "volume-driver", "--id", "specreds", *options)
+    spawn(host, "driver", *under, "specreds", "volume-driver", "--id", "specreds", *options)
     wait_until(
         "the new driver",
-        lambda: attempt("curl", "--unix-socket", SOCKET, "http://plugin/").returncode == 0,
+        lambda: attempt("curl", "--unix-socket", socket, "http://plugin/").returncode == 0,
     )
 
 

@@ -3,9 +3,12 @@ import json
 import signal
 import subprocess
 
+import pytest
+
 from lab import sandbox
 from lab.load import Ledger
-from lab.sandbox import ADDRESS, HOSTS, attempt, run, wait_until
+from lab.sandbox import ADDRESS, BUILD, HOSTS, STATE, attempt, run, wait_until
+from storage.driver import restart_driver
 from support.deployment import IMAGE, RECOVER_SLOWLY, SERVE
 from support.disks import info
 
@@ -57,7 +60,20 @@ def test_it_passes_touches_nothing_and_leaves_nothing(deployment):
     assert [event["kind"] for event in deployment.history()] == ["start"]
 
 
-def test_it_is_held_and_gives_way_to_a_real_failover(deployment):
+@pytest.fixture
+def holds_on_folds():
+    """While these files exist, no fold of a large write ends."""
+    holds = [STATE / host / "run/hold-fold" for host in HOSTS]
+    for host in HOSTS:
+        restart_driver(under=("env", f"LD_PRELOAD={BUILD}/test/libhold_fold.so"), host=host)
+    for hold in holds:
+        hold.touch()
+    yield holds
+    for hold in holds:
+        hold.unlink(missing_ok=True)
+
+
+def test_it_is_held_gives_way_to_a_real_failover_and_waits_for_the_fold(deployment, holds_on_folds):
     deployment.add_service(RECOVER_SLOWLY.format("true"))
     before = deployment.start()
     drill, host = begin_slow_drill(deployment, before["primary"])
@@ -71,13 +87,24 @@ def test_it_is_held_and_gives_way_to_a_real_failover(deployment):
     wait_until(
         "the drill to end", lambda: not run("docker", "ps", "-q", "--filter=name=drill", on=host)
     )
-    deployment.docker(backup, "exec", "touch", "/tmp/go")
+    write = "dd if=/dev/urandom of=/data/large bs=1M count=12 conv=fsync && touch /tmp/go"
+    deployment.docker(backup, "exec", "sh", "-c", write)
     deployment.wait("healthy", after=before["serial"])
     report = json.loads(drill.communicate(timeout=120)[0])
     assert (drill.returncode, report["result"]) == (errno.ECANCELED, "interrupted")
     assert "comes first" in report["cause"]
     assert [event["kind"] for event in deployment.history()] == ["start", "failover"]
-    wait_until("the monitor to tidy up", lambda: not leftovers(deployment))
+
+    # The next one cannot remove that one's snapshot yet, which is no fault of the service.
+    assert deployment.service()["folding"] and leftovers(deployment)
+    deployment.config["service"][0]["container"]["command"] = ["sh", "-c", SERVE]
+    deployment.write()
+    with subprocess.Popen(deployment.words("drill"), stderr=subprocess.PIPE, text=True) as drill:
+        assert any("being folded" in line for line in drill.stderr)
+        for hold in holds_on_folds:
+            hold.unlink()
+        assert drill.wait(120) == 0
+    assert leftovers(deployment) == []
 
 
 def test_an_interrupted_one_tidies_up_and_the_monitor_does_after_a_killed_one(deployment):
