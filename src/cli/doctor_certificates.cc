@@ -1,5 +1,6 @@
 #include <fmt/chrono.h>
 
+#include "cli/doctor.h"
 #include "cli/doctor_parts.h"
 #include "net/certificates.h"
 
@@ -28,6 +29,15 @@ void examine_certificate(Report& report, const std::string& subject,
     }
     return "valid until " + day;
   });
+}
+
+void require_matching_key(const TlsFiles& tls) {
+  bool matches = true;
+  try {
+    matches = tls.ca.empty() || key_matches({read_file(tls.certificate), read_file(tls.key)});
+  } catch (const Error&) {  // They may be in a form that only libcurl reads.
+  }
+  if (!matches) fail(EINVAL, "{} is not the key of {}", tls.key, tls.certificate);
 }
 
 void examine_own_certificates(Report& report, const TlsFiles& tls) {

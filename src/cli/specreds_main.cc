@@ -328,6 +328,7 @@ class Program {
     auto* check = with_config(add("check-config", "Check a configuration file", [this] {
       const std::string& path = file_.empty() ? operator_.config : file_;
       const Config config = load_config(path);
+      require_matching_key(config.tls);
       fmt::print("The configuration is valid: {} hosts, {} services.\n", config.hosts.size(),
                  config.services.size());
       for (const ServiceConfig& service : config.services) {

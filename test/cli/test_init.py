@@ -51,6 +51,8 @@ def test_it_writes_valid_files_keeps_keys_private_and_overwrites_nothing(specred
     assert (tls / "key.pem").stat().st_mode & 0o77 == 0
     (tmp_path / "old-ca.pem").write_bytes(before[tls / "ca.pem"])
     run("openssl", "verify", "-x509_strict", "-CAfile", tmp_path / "old-ca.pem", tls / "client.pem")
+    (tls / "key.pem").write_bytes(before[tls.parent / "authority/ca.key"])
+    assert "key.pem is not the key of" in specreds("check-config").stderr
 
 
 @pytest.mark.parametrize(
