@@ -101,11 +101,12 @@ add_split_suite(postgres postgres
 add_suite(postgres-official SANDBOX ./in-sandbox postgres-official examples tutorial)
 add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
 add_suite(tasks SANDBOX tasks/run)
-add_suite(redis SANDBOX ./in-sandbox redis examples)
+add_suite(redis SANDBOX ./in-sandbox redis examples adopt)
 add_split_suite(sites sqlite:remote-pipelined
   sites/test_one_service.py::test_a_host_is_lost_and_then_the_site)
 add_suite(mariadb SANDBOX ./in-sandbox mariadb examples mariadb)
-add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign)
+add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign
+          adopt/test_databases.py::test_it_keeps_every_write_gets_its_probe_and_fails_over)
 add_suite(campaign-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ./in-sandbox postgres campaign)
 add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)

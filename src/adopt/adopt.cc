@@ -141,7 +141,7 @@ class Adoption {
     std::filesystem::create_directories(draft_.directory);
     std::filesystem::permissions(draft_.directory, std::filesystem::perms::owner_all);
     replace_file(draft_.directory / kOriginFile, id_);
-    draft_.write_files();
+    draft_.write_files(is_copied);
     const ServiceConfig service = parse_block(Secrets::kRead);
     docker_.try_settings(service.container);
     spread_image(config_, docker_, image, draft_);

@@ -9,6 +9,10 @@ namespace {
 
 constexpr int kMaxEarlyPasses = 4;
 constexpr auto kQuickPass = 10s;
+constexpr std::size_t kMaxWords = 250;
+// Exit codes of rsync.
+constexpr int kSomeNotCopied = 23;
+constexpr int kSomeVanished = 24;
 
 /// Of the last line of progress in some of rsync's output.
 std::optional<std::uint64_t> percent_in(std::string_view text) {
@@ -44,8 +48,6 @@ std::vector<std::string> Copy::rsync(std::size_t index, std::vector<std::string>
 }
 
 void Copy::copy(Pass pass) {
-  constexpr int kSomeNotCopied = 23;
-  constexpr int kSomeVanished = 24;
   std::vector<std::string> options{"--sparse", "--info=progress2", "--no-inc-recursive"};
   // A database may be one large file, of which only the changes should be written again.
   if (pass != Pass::kRepair) options.insert(options.end(), {"--inplace", "--no-whole-file"});
@@ -70,6 +72,12 @@ void Copy::copy(Pass pass) {
 }
 
 void Copy::get_ahead() {
+  catch_up();
+  check_ahead();
+  catch_up();
+}
+
+void Copy::catch_up() {
   for (int pass = 0; pass < kMaxEarlyPasses; ++pass) {
     const auto began = Clock::now();
     copy(Pass::kEarly);
@@ -77,13 +85,47 @@ void Copy::get_ahead() {
   }
 }
 
-std::string Copy::first_difference() {
+void Copy::check_ahead() {
   mount();  // That empties the host's cache of the disk.
+  fmt::print(stderr, "Reading the copy back while it runs.\n");
+  for (std::size_t i = 0; i < sources_.size(); ++i) {
+    if (!sources_[i].is_directory) continue;
+    auto stamps = Stamps::take(*workshop_, Workshop::place_of(i));
+    if (!stamps) continue;
+    const auto outcome = workshop_->attempt(
+        rsync(i, {"--dry-run", "--checksum", "--8-bit-output", "--out-format=%n"}));
+    // rsync writes an odd byte of a name in this way.
+    const bool is_plain = outcome.output.find("\\#") == std::string::npos;
+    if ((outcome.status != 0 && outcome.status != kSomeVanished) || outcome.is_cut || !is_plain)
+      continue;
+    for (const std::string& path : split(outcome.output, "\n")) stamps->forget(path);
+    checked_.emplace(i, std::move(*stamps));
+  }
+}
+
+std::string Copy::first_difference_in(std::size_t index) {
+  const auto changed =
+      checked_.contains(index) ? checked_.at(index).changed(*workshop_) : std::nullopt;
+  std::vector<std::string> options{"--dry-run", "--itemize-changes"};
+  if (!changed) options.emplace_back("--checksum");
+  std::string differences = workshop_->run(rsync(index, options));
+  for (std::size_t i = 0; changed && i < changed->size() && differences.empty();) {
+    std::vector<std::string> words{"rsync",      "--dry-run",         "--checksum",
+                                   "--relative", "--no-implied-dirs", "--out-format=%n"};
+    for (; i < changed->size() && words.size() < kMaxWords; ++i)
+      words.push_back(fmt::format("{}/./{}", Workshop::place_of(index), (*changed)[i]));
+    words.push_back(fmt::format("{}/{}/", Workshop::kDisk, sources_[index].entry));
+    differences = workshop_->run(words);
+  }
+  return differences.substr(0, differences.find('\n'));
+}
+
+std::string Copy::first_difference() {
+  mount();
   fmt::print(stderr, "Checking the copy.\n");
   for (std::size_t i = 0; i < sources_.size(); ++i) {
-    const auto lines =
-        split(workshop_->run(rsync(i, {"--dry-run", "--checksum", "--itemize-changes"})), "\n");
-    if (!lines.empty()) return one_line(fmt::format("in {}: {}", sources_[i].target, lines[0]));
+    if (const std::string difference = first_difference_in(i); !difference.empty())
+      return one_line(fmt::format("in {}: {}", sources_[i].target, difference));
   }
   return "";
 }
@@ -92,6 +134,7 @@ void Copy::finish() {
   copy(Pass::kLast);
   // A write through a memory map need not change a file's time.
   if (first_difference().empty()) return;
+  checked_.clear();
   copy(Pass::kRepair);
   if (const std::string difference = first_difference(); !difference.empty())
     fail(EIO, "the copy still differs, so something may be changing the data ({})", difference);

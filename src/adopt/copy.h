@@ -2,6 +2,7 @@
 #pragma once
 
 #include "adopt/sources.h"
+#include "adopt/stamps.h"
 
 namespace specreds::adopt {
 
@@ -12,9 +13,10 @@ class Copy {
   Copy(Docker& docker, std::string container_id, const std::vector<Source>& sources,
        std::string volume);
 
-  /// While the container runs. It repeats until little is left.
+  /// While the container runs. It copies until little is left, and checks what it has copied.
   void get_ahead();
   /// Once it has stopped. Returns when the disk, read anew from Ceph, is the same as the source.
+  /// A file that get_ahead() has checked, and that has not changed since, is not read again.
   void finish();
 
  private:
@@ -22,7 +24,10 @@ class Copy {
 
   void mount();
   void copy(Pass pass);
+  void catch_up();
+  void check_ahead();
   /// Empty if there is none.
+  std::string first_difference_in(std::size_t index);
   std::string first_difference();
   [[nodiscard]] std::vector<std::string> rsync(std::size_t index,
                                                std::vector<std::string> options) const;
@@ -32,6 +37,7 @@ class Copy {
   std::vector<Source> sources_;
   std::string volume_;
   std::optional<Workshop> workshop_;
+  std::map<std::size_t, Stamps> checked_;  // By source.
 };
 
 }  // namespace specreds::adopt

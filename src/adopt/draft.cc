@@ -81,16 +81,23 @@ std::string Draft::block() const {
   return toml_text({{"service", Json::array({service})}});
 }
 
-void Draft::write_files() const {
+void Draft::write_files(bool keeps_files) const {
+  if (!keeps_files) std::filesystem::remove_all(directory / "files");
   for (const char* part : {"secrets", "files"}) {
-    std::filesystem::remove_all(directory / part);
     std::filesystem::create_directory(directory / part);
     std::filesystem::permissions(directory / part, std::filesystem::perms::owner_all);
   }
   // The reader drops one line break, so a value that ends in one keeps it.
-  for (const auto& [name, value] : secrets)
-    replace_file(directory / "secrets" / name, value + "\n");
-  unpack_files(files, directory / "files");
+  for (const auto& [name, value] : secrets) {
+    if (!std::filesystem::exists(directory / "secrets" / name))
+      replace_file(directory / "secrets" / name, value + "\n");
+  }
+  SentFiles missing = files;
+  std::erase_if(missing, [&](const SentFile& file) {
+    return std::filesystem::exists(
+        std::filesystem::symlink_status(directory / "files" / file.path));
+  });
+  unpack_files(missing, directory / "files");
   check_system(syncfs(Descriptor::open(directory, O_RDONLY).get()), "cannot write {}",
                directory.c_str());
 }

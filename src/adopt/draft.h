@@ -32,8 +32,9 @@ struct Draft {
   Json command(const std::string& name, const std::vector<std::string>& words);
 
   [[nodiscard]] std::string block() const;
-  /// Only root can enter the directory. Throws Error.
-  void write_files() const;
+  /// A secret that is there already stays, since an operator may have corrected it; and so does a
+  /// file, with `keeps_files`. Only root can enter the directory. Throws Error.
+  void write_files(bool keeps_files) const;
 };
 
 /// A member of Docker's answer, which has null, or nothing, for what is not set.

@@ -92,6 +92,7 @@ Workshop::Outcome Workshop::attempt(const std::vector<std::string>& words,
   const auto status = execute(docker_, name_, words, keep, Clock::now() + kToolLimit);
   if (!status) fail(ETIMEDOUT, "{} has not ended", words.front());
   outcome.status = *status;
+  outcome.is_cut = outcome.output.size() == kMaxToolOutputBytes;
   outcome.complaint = one_line(outcome.complaint);
   return outcome;
 }

@@ -25,6 +25,7 @@ class Workshop {
     int status = 0;
     std::string output;  ///< Its first mebibyte.
     std::string complaint;
+    bool is_cut = false;  ///< There may have been more output.
   };
   Outcome attempt(const std::vector<std::string>& words,
                   const std::function<void(std::string_view)>& on_output = {});

@@ -4,12 +4,8 @@ import json
 import subprocess
 import tomllib
 
-import pytest
-
-from lab.clients import Sqlite
 from lab.load import Ledger
 from lab.sandbox import ADDRESS, STATE, attempt, run, wait_until
-from support.compose import Project
 from support.deployment import IMAGE, SERVE, ports
 
 #: It prints everything about a tree that a copy must keep.
@@ -44,65 +40,6 @@ os.setxattr("holes", "trusted.note", b"kept")
 os.chown(".", 999, 999)
 os.chmod(".", 0o2710)
 """
-
-
-class Old:
-    """A Compose project on host1, and the commands that adopt its container."""
-
-    def __init__(self, deployment):
-        self.deployment, self.name, self.port = deployment, deployment.names[0], next(ports)
-        self.project = Project(deployment.directory / "project", "host1", deployment.name)
-        deployment.config["haproxy"] = {"sockets": [deployment.haproxy.socket]}
-        deployment.write()
-
-    def up(self, others=None, **settings):
-        db = {
-            "image": IMAGE,
-            "command": ["sh", "-c", SERVE],
-            "volumes": ["data:/data"],
-            "ports": [f"{self.port}:8080"],
-            "restart": "always",
-            "stop_signal": "SIGKILL",
-            **settings,
-        }
-        self.project.up({"db": db, **(others or {})}, volumes={"data": {}})
-        wait_until("it", lambda: not attempt("curl", f"{ADDRESS['host1']}:{self.port}").returncode)
-
-    def client(self):
-        return Sqlite(f"http://{ADDRESS['host1']}:{self.port}")
-
-    def words(self, *more):
-        place = ("--host", "host1", "--disk", f"rbd/{self.name}")
-        return [
-            "specreds",
-            "adopt",
-            self.project.container(),
-            *place,
-            *self.deployment.options,
-            *more,
-        ]
-
-    def state(self):
-        facts = self.project.inspect()
-        return facts["State"]["Running"], facts["HostConfig"]["RestartPolicy"]["Name"]
-
-    def has_disk(self):
-        return self.name in run("rbd", "list").split()
-
-    def serve(self, block):
-        with open(self.deployment.path, "a") as config:
-            config.write(block)
-        self.deployment.write = lambda: None
-        self.deployment.start_monitor()
-        return self.deployment.wait("healthy")
-
-
-@pytest.fixture
-def old(deployment):
-    made = Old(deployment)
-    yield made
-    made.project.compose("down", "--volumes", "--timeout=0")
-    assert "adoption" not in run("sh", "-c", "docker ps --all; docker images", on="host1")
 
 
 def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deployment, name):
@@ -155,6 +92,11 @@ def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deploym
     [block] = tomllib.loads(result.stdout)["service"]
     assert block["probe"] == {"kind": "http", "path": "/health"}
     assert run("stat", "-c", "%a %U", block["container"]["env_files"]["DB_PASSWORD"]) == "600 root"
+    kept = deployment.directory / "services" / old.name
+    assert (kept / "files/app.conf").read_text() == "setting = 1\n"
+    assert (kept / "secrets/DB_PASSWORD").read_text() == 'hush "hush"\n\n'
+    (kept / "files/app.conf").write_text("setting = 2\n")
+    (kept / "secrets/DB_PASSWORD").write_text('hush "again"\n\n')
     assert run(*old.words()) == result.stdout.strip()  # As for an operator who lost the output.
 
     before = old.serve(result.stdout)
@@ -165,7 +107,7 @@ def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deploym
     assert {key for key, _ in ledger.acknowledged} <= deployment.client().keys()
     script = 'cat /etc/app.conf /state.txt; echo "$DB_PASSWORD|$GREETING"; ulimit -Hn; hostname'
     assert deployment.run("shell", "--", "sh", "-c", script) == (
-        'setting = 1\none file\nhush "hush"\n|a = "b" \\ é\n1024\nshop'
+        'setting = 2\none file\nhush "again"\n|a = "b" \\ é\n1024\nshop'
     )
     copy = f"/run/specreds/mounts/specreds-{old.name}-{after['serial']}/tree"
     described = run("/usr/bin/python3", "-c", DESCRIBE, here / "tree")
@@ -236,6 +178,8 @@ def test_what_cannot_work_is_refused_before_anything_changes(old, deployment, im
         return result.stderr
 
     assert "can write to what it has at /data" in refusal()
+    old.up({"sharer": {**sharer, "volumes": ["data:/shared:ro"]}})
+    assert "will go on seeing the old data" in attempt(*old.words("--dry-run")).stderr
     old.project.compose("stop", "sharer")
     assert "has no container 'absent'; it has: " in refusal(container="absent")
     assert "has no host 'nowhere'" in refusal(host="nowhere")
@@ -276,3 +220,17 @@ def test_undoing_a_first_try_leaves_the_container_of_a_service_stopped(old):
     old.serve(run(*old.words()) + "\n")
     assert "stays stopped" in attempt(*first_try, "--undo").stderr
     assert old.state() == (False, "no")
+
+
+def test_what_changes_unseen_after_the_early_check_is_still_copied(old, deployment):
+    # As it stops, it changes a file and puts its time back, and swaps two directories whose files
+    # differ only in their bytes.
+    script = f"""cd /data; mkdir -p a b; [ -e made ] || {{ echo old >same; echo 1 >a/f; echo 2 >b/f
+        touch made; touch -r made same a/f b/f; }}
+        trap 'echo new >same; touch -r made same; mv a c; mv b a; mv c b; exit' TERM
+        ({SERVE}) & wait"""
+    old.up(command=["sh", "-c", script], stop_signal="SIGTERM")
+    result = attempt(*old.words())
+    assert result.returncode == 0 and "back while it runs" in result.stderr, result.stderr
+    old.serve(result.stdout)
+    assert deployment.run("shell", "--", "sh", "-c", "cd /data; cat same a/f b/f") == "new\n2\n1"

@@ -77,9 +77,10 @@ class Postgres(SqlClient):
 class Mariadb(SqlClient):
     upsert = "ON DUPLICATE KEY UPDATE v = %s"
 
-    def __init__(self, host: Optional[str] = None) -> None:
+    def __init__(self, host: Optional[str] = None, port: int = 3306) -> None:
         self.connection = pymysql.connect(
             host=host or os.environ["MYSQL_HOST"],
+            port=port,
             user="root",
             password=os.environ["MYSQL_PWD"],
             database="app",
@@ -123,9 +124,10 @@ class Sqlite(Client):
 
 
 class Redis(Client):
-    def __init__(self) -> None:
+    def __init__(self, host: Optional[str] = None, port: int = 6379) -> None:
         self.connection = redis.Redis(
-            os.environ["REDIS_HOST"],
+            host or os.environ["REDIS_HOST"],
+            port,
             password=os.environ["REDISCLI_AUTH"],
             socket_connect_timeout=2,
             socket_timeout=60,
