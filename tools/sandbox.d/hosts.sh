@@ -27,6 +27,14 @@ remove_cgroups() {
   done
 }
 
+# With cgroup v1, a paused container does not end even when it is killed.
+thaw_containers() {
+  local directory
+  directory=/sys/fs/cgroup/freezer/$(cgroup_name)/$1
+  [[ -d $directory ]] || return 0
+  quietly find "$directory" -name freezer.state -exec sh -c 'echo THAWED >"$1"' - {} \; || true
+}
+
 start_driver() {
   local options=(--id specreds)
   if has_two_sites; then options+=(--other-site "$(ceph_conf_of_site $((3 - $(site_of "$1"))))"); fi

@@ -147,6 +147,7 @@ stop_node() {
     if [[ $node != control ]] && is_running control; then
       quietly on control ip link set "$node" nomaster || true
     fi
+    thaw_containers "$node"
     # Device servers go first. One that was the last user of the mount namespace would wait for
     # itself, while the kernel unmounts the file system that it serves.
     for pid in $(members_of "$node"); do
