@@ -79,6 +79,30 @@ def test_it_is_an_ordinary_host_and_doctor_accepts_it(guest):
     assert NAME in run("specreds", "doctor", timeout=PATIENCE)
 
 
+def test_the_script_of_init_opens_its_entrance_under_systemd(guest, tmp_path):
+    config = ("--config", tmp_path / "specreds.toml")
+    hosts = ("--host", f"{NAME}={ADDRESS}", "--host", f"other={sandbox.ADDRESS['host1']}")
+    run("specreds", "init", *hosts, "--haproxy", sandbox.ADDRESS["control"], *config)
+
+    def ping(tls):
+        identity = ("--cert", tls / "client.pem", "--key", tls / "client.key")
+        url = f"https://{ADDRESS}:9788/_ping"
+        return sandbox.attempt(
+            "curl", "-m", 60, "--cacert", tmp_path / "tls/ca.pem", *identity, url
+        )
+
+    assert ping(tmp_path / "tls").returncode != 0
+    guest.run("systemctl disable --now specreds-volume-driver")
+    processes = "systemctl show --value -p MainPID docker specreds-volume-driver"
+    guest.run("sh", stdin=(tmp_path / f"hosts/{NAME}.sh").read_text())
+    assert ping(tmp_path / "tls").stdout == "OK" and ping(STATE / "tls").returncode != 0
+    before = guest.run(processes)
+    run("specreds", "init", "--renew", *config)
+    guest.run("sh", stdin=(tmp_path / f"hosts/{NAME}.sh").read_text())
+    assert ping(tmp_path / "tls").stdout == "OK" and guest.run(processes) == before
+    wait_until("the guest to be up", guest_is_up, PATIENCE)
+
+
 def test_failovers_to_it_and_from_it(guest, ledger):
     serial = move_to_guest("failover")
     ledger.wait_for_rows()
