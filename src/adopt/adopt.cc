@@ -265,13 +265,26 @@ class Adoption {
           "the files that it has written outside its mounts, in {}", fmt::join(layer, ", ")));
   }
 
+  /// None if it is not running, or its host has no `ps`.
+  Words processes() {
+    const HttpResponse top =
+        docker_.call("GET", "/containers/" + id_ + "/top", Docker::kSlow, {409, 500});
+    if (!top.ok()) return {};
+    Words commands;
+    for (const Words& row :
+         member<std::vector<Words>>(parse_json(top.body, "its processes"), "Processes")) {
+      if (!row.empty()) commands.push_back(row.back());
+    }
+    return commands;
+  }
+
   ContainerImage draft_service() {
     require_data_in_mounts();
     draft_.warnings = check_other_users(docker_, container_, sources_);
     draft_.service = {{"name", name_}, {"disk", disk_.str()}, {"container", Json::object()}};
     ContainerImage image = draft_image(docker_, container_, draft_);
     const Json image_facts = docker_.get("/images/" + url_encode(image.id) + "/json");
-    const Application application(container_, sources_);
+    const Application application(container_, sources_, processes());
     if (application.is_only_in_memory())
       fail(EINVAL,
            "it keeps its data only in memory, so stopping it would lose that; turn appendonly on "

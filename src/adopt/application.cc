@@ -14,7 +14,8 @@ bool is_off(const std::string& value) {
 
 }  // namespace
 
-Application::Application(const Json& container, const std::vector<Source>& sources)
+Application::Application(const Json& container, const std::vector<Source>& sources,
+                         const Words& processes)
     : sources_(sources), environment_(environment_of(container.at("Config"))) {
   Words words{member<std::string>(container, "Path")};
   for (const std::string& argument : member<Words>(container, "Args")) {
@@ -23,8 +24,12 @@ Application::Application(const Json& container, const std::vector<Source>& sourc
     for (const std::string& word : is_script ? split(argument) : Words{argument})
       words.push_back(word);
   }
+  // A script may hide the program that it starts.
+  Words names = words;
+  for (const std::string& process : processes)
+    names.push_back(process.substr(0, process.find(' ')));
   auto runs = [&](const Words& programs) {
-    return std::any_of(words.begin(), words.end(), [&](const std::string& word) {
+    return std::any_of(names.begin(), names.end(), [&](const std::string& word) {
       return std::count(programs.begin(), programs.end(), word.substr(word.rfind('/') + 1)) > 0;
     });
   };

@@ -1,4 +1,4 @@
-// Which application a container runs, as far as its command, its variables and its files show.
+// Which application a container runs, as far as its command, variables, processes and files show.
 #pragma once
 
 #include "adopt/draft.h"
@@ -8,7 +8,9 @@ namespace specreds::adopt {
 
 class Application {
  public:
-  Application(const Json& container, const std::vector<Source>& sources);
+  /// `processes` are the command lines of what runs in it now.
+  Application(const Json& container, const std::vector<Source>& sources,
+              const Words& processes = {});
 
   /// 0 if it is not known.
   [[nodiscard]] std::uint16_t port() const;
