@@ -17,9 +17,10 @@ constexpr std::size_t kMaxStrays = 64;
 }  // namespace
 
 const char* name_of(Verb verb) {
-  constexpr std::array kNames{"save",     "inspect",      "super", "seal",    "promote", "abort",
-                              "clean-up", "test of Ceph", "start", "stop",    "remove",  "probe",
-                              "consult",  "examine",      "cut",   "release", "route",   "record"};
+  constexpr std::array kNames{"save",   "inspect",  "super",        "seal",    "promote",
+                              "abort",  "clean-up", "test of Ceph", "start",   "stop",
+                              "remove", "probe",    "consult",      "examine", "detain",
+                              "cut",    "release",  "route",        "record"};
   return kNames.at(static_cast<std::size_t>(verb));
 }
 
@@ -78,7 +79,22 @@ void Failover::act_on_disk() {
   if (disk_ && disk_->has_discarded) issue(Verb::kCleanUp);
 }
 
+bool Failover::is_ousting() {
+  if (!placement_.proven) return false;
+  if (placement_.backup) return is_final_ && stage_ != Stage::kAbort;
+  if (!request_ || request_->command == Command::kFailover || is_examining_before_move() ||
+      !hosts_.is_up(placement_.primary->host)) {
+    return false;
+  }
+  return !request_->stopped || !reached(*request_->stopped + kWaitAfterStop);
+}
+
 void Failover::act_on_route() {
+  // An application that is stopping, or has lost its disk, answers new clients with errors.
+  if (exposure_ >= Exposure::kDetained && is_ousting()) {
+    if (exposure_ == Exposure::kRouted) issue(Verb::kDetain, *placement_.primary);
+    return;
+  }
   // While a collapse is undecided, it is not known who the primary is.
   const bool undecided = placement_.backup && stage_ >= Stage::kPromote;
   if (!placement_.proven || !disk_ || undecided || is_deposed()) return;
@@ -94,7 +110,7 @@ void Failover::act_on_route() {
   } else if (saved_as_proven_ != primary.serial) {
     return;  // The next leader must know that clients may be led to this host, and put no backup
              // there.
-  } else if (exposure_ == Exposure::kReleased ||
+  } else if (exposure_ != Exposure::kRouted ||
              reached(exposure_changed_ + policy_.route_interval)) {
     issue(Verb::kRoute, primary);
   }
@@ -115,7 +131,8 @@ void Failover::act_on_containers() {
   if (primary) start(*primary, primary_);
   if (racing) start(*placement_.backup, backup_);
   if (primary && !placement_.backup && request_ && request_->command != Command::kFailover &&
-      !request_->stopped && !is_examining_before_move()) {
+      !request_->stopped && !is_examining_before_move() &&
+      !(exposure_ == Exposure::kRouted && is_ousting())) {
     issue(Verb::kStop, *primary);
   }
   for (const auto& [serial, stray] : strays_) {
@@ -177,6 +194,7 @@ Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
       return {Track::kConsult, serial};
     case Verb::kExamine:
       return {Track::kExamine, serial};
+    case Verb::kDetain:
     case Verb::kCut:
     case Verb::kRelease:
     case Verb::kRoute:

@@ -8,8 +8,6 @@ namespace specreds::failover {
 namespace {
 
 constexpr Duration kAvoidHostFor{600'000};
-/// For the host to report that a stopped primary has let go of the disk.
-constexpr Duration kWaitAfterStop{3000};
 /// For earlier instances to be removed before a parent opens.
 constexpr Duration kWaitForStrays{15'000};
 /// Lets a primary that set the dirty bit answer before the next super.

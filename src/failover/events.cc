@@ -252,8 +252,12 @@ void Failover::on_route(const Result& result) {
     lanes_[lane_of(Verb::kRoute, 0)] = {};
     return;
   }
+  if (result.action.verb == Verb::kDetain) {
+    if (exposure_ == Exposure::kRouted) exposure_ = Exposure::kDetained;
+    return;
+  }
   if (!result.ok) {
-    if (exposure_ == Exposure::kRouted) exposure_ = Exposure::kReleased;
+    if (exposure_ > Exposure::kReleased) exposure_ = Exposure::kReleased;
     return;
   }
   exposure_changed_ = now_;

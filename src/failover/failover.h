@@ -56,9 +56,11 @@ class Failover {
  private:
   /// A test of Ceph gives up sooner, unless it cannot even begin.
   static constexpr Duration kCephTestOverdue{3000};
+  /// For the host to report that a stopped primary has let go of the disk.
+  static constexpr Duration kWaitAfterStop{3000};
 
   enum class Stage { kSuper, kSeal, kRace, kPromote, kAbort };
-  enum class Exposure { kNone, kCut, kReleased, kRouted };
+  enum class Exposure { kNone, kCut, kReleased, kDetained, kRouted };
   /// Each lane has at most one action under way, so its results come in order.
   enum class Track {
     kSave,
@@ -188,6 +190,8 @@ class Failover {
   // actions.cc
   void act_on_disk();
   void act_on_containers();
+  /// The primary is being taken away, and cannot win.
+  bool is_ousting();
   void act_on_route();
   void act_on_doubts();
   Action* issue(Verb verb, const Instance& instance = {});

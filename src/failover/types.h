@@ -134,6 +134,7 @@ enum class Verb {
   kProbe,
   kConsult,  ///< Ask the route and Ceph about a primary that misses its probes.
   kExamine,  ///< Find out what image a primary runs, and what it keeps off the disk.
+  kDetain,   ///< Have new clients wait until the next kRoute. It is tried only once.
   kCut,      ///< Cut clients off every other instance.
   kRelease,  ///< End the hold on a backup's traffic; or sync what a first start has written.
   kRoute,

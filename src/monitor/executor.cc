@@ -66,6 +66,9 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
             Table::kServices,
             {{service_.name, records::encode({service_.disk.str(), *action.placement})}});
         break;
+      case Verb::kDetain:
+        route_->detain();
+        break;
       case Verb::kCut:
       case Verb::kRoute:
         result.message =

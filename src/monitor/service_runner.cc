@@ -65,8 +65,10 @@ std::optional<bool> ServiceRunner::reaches_other_site(const std::string& host) c
 
 std::optional<failover::Result> ServiceRunner::withhold(const failover::Action& action) const {
   const std::uint64_t serial = action.instance.serial;
-  if (action.verb != Verb::kCut && action.verb != Verb::kRoute) return std::nullopt;
   if (standing_.routing == replica::Routing::kAllowed) return std::nullopt;
+  // It might not be allowed to let them in again.
+  if (action.verb == Verb::kDetain) return failover::Result{action, true};
+  if (action.verb != Verb::kCut && action.verb != Verb::kRoute) return std::nullopt;
   if (serial == last_routed_) return failover::Result{action, true};
   if (standing_.routing == replica::Routing::kOnce) return std::nullopt;
   return failover::Result{action, false,

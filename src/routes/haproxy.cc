@@ -4,7 +4,6 @@
 #include <future>
 
 #include "base/error.h"
-#include "base/random.h"
 #include "base/text.h"
 #include "routes/haproxy_api.h"
 #include "routes/haproxy_observer.h"
@@ -18,6 +17,16 @@ namespace {
 constexpr auto kCommandTimeout = 2s;
 constexpr auto kObserveTimeout = 700ms;
 constexpr auto kCloseLimit = 2500ms;
+/// Longer than the sample's `timeout connect`, also that for two sites.
+constexpr auto kLeaveLimit = 600ms;
+
+bool is_waiting_room(const Server& server) {
+  return server.target.str() == kHaproxyNowhere;
+}
+
+bool has_waiting_room(const Api::Backend& backend) {
+  return std::any_of(backend.others.begin(), backend.others.end(), is_waiting_room);
+}
 
 /// Its client has closed at least its sending half. No command ends such a session, and it can
 /// still carry the reply to a request that came before.
@@ -35,7 +44,7 @@ std::string about_half_closed(const Api& api, std::ptrdiff_t count) {
 /// Names a server that clients may be given instead of ours. It is the operator's, so it stays.
 std::string about_other_servers(const Api& api, const Api::Backend& backend) {
   for (const Server& other : backend.others) {
-    if (other.in_maintenance || !other.has_weight) continue;
+    if (other.in_maintenance || !other.has_weight || is_waiting_room(other)) continue;
     return fmt::format(
         "clients may go to another server; remove the line 'server {} {}' from 'backend {}'",
         other.name, other.target.str(), api.config().backend);
@@ -57,13 +66,23 @@ void require_usable(Api& api, const Server& server) {
     fail(EIO, "it accepts no clients; send it 'enable frontend {}'", api.config().backend);
 }
 
+/// Lets the sessions that are still connecting give up on the server, which is out of service. They
+/// then wait for the next one, where shutting them would refuse their clients.
+void let_newcomers_leave(Api& api, const Server& server) {
+  auto is_connecting = [](const Session& one) { return !one.connected && !one.replies_ended; };
+  (void)wait_until(
+      kLeaveLimit,
+      [&] {
+        if (api.statistics(server, server.name).number("scur") == 0) return true;
+        const std::vector<Session> sessions = api.sessions();
+        return std::none_of(sessions.begin(), sessions.end(), is_connecting);
+      },
+      10ms);
+}
+
 /// Returns once no request that is sent from now on can be answered. docs/routes.md has the
 /// reasoning. The result is a complaint if an earlier one still can.
 std::string end_sessions(Api& api, const Server& server) {
-  api.change_all({"experimental-mode on",
-                  fmt::format("set var {} int({})", haproxy_cut_variable(api.config().backend),
-                              random_id() % INT32_MAX + 1),
-                  "experimental-mode off"});
   std::ptrdiff_t open = 0;
   std::ptrdiff_t half_closed = 0;
   (void)wait_until(
@@ -96,9 +115,17 @@ std::string cut_one(Api& api, const SocketAddress& primary) {
     api.require_admin();
     api.change("set server " + server + " state maint");
     if (!api.backend().ours.in_maintenance) fail(EIO, "it did not take {} out of service", server);
+    if (has_waiting_room(backend)) let_newcomers_leave(api, backend.ours);
     complaint = end_sessions(api, backend.ours);
   }
   return complaint.empty() ? about_other_servers(api, backend) : complaint;
+}
+
+void detain_one(Api& api) {
+  const Api::Backend backend = api.backend();
+  // Without one, this would only begin to refuse them sooner.
+  if (has_waiting_room(backend) && !backend.ours.in_maintenance)
+    api.change("set server " + api.path(backend.ours.name) + " state drain");
 }
 
 std::string point_one(Api& api, const SocketAddress& primary, const std::atomic<bool>& observing,
@@ -171,6 +198,11 @@ class HaproxyRoute : public Route {
         lease_(std::move(lease)),
         failures_(config_.sockets.size()),
         observers_(config_.sockets.size()) {}
+
+  /// One that fails only refuses clients for a moment, and the cut will name it.
+  void detain() override {
+    on_each(kObserveTimeout, [](Api& api, std::size_t /*index*/) { detain_one(api); });
+  }
 
   std::string cut(const Endpoint& primary) override {
     if (std::exchange(cutting_for_, primary.serial) != primary.serial)

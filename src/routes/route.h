@@ -47,6 +47,8 @@ class Route {
  public:
   virtual ~Route() = default;
 
+  /// Has new clients wait until the next point(), if the route can. Open sessions go on.
+  virtual void detain() {}
   /// Returns once no client can reach any instance other than `primary`. The result is a
   /// complaint if it has given up on part of the route.
   virtual std::string cut(const Endpoint& primary) = 0;
@@ -66,11 +68,8 @@ class Route {
   [[nodiscard]] virtual std::chrono::milliseconds recheck_interval() const = 0;
 };
 
-/// The manual's sample refuses a session if this variable changes while it connects to the server.
-inline std::string haproxy_cut_variable(std::string backend) {
-  std::replace(backend.begin(), backend.end(), '-', '_');
-  return "proc.cut_" + backend;
-}
+/// A closed port. A backend with a backup server there keeps new clients trying while ours is out.
+inline constexpr const char* kHaproxyNowhere = "127.0.0.1:1";
 
 /// `ec2` is needed only by that kind.
 std::unique_ptr<Route> make_route(const RouteConfig& config, std::shared_ptr<Ec2> ec2,

@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "base/wait.h"
 
 namespace specreds {
 namespace {
@@ -27,16 +28,21 @@ SocketAddress choose_socket(const Config& config, const std::string& wanted) {
 }  // namespace
 
 std::string haproxy_section(const ServiceConfig& service) {
+  // It bounds a handshake with the primary's host, and is also the pause between two tries.
+  const std::chrono::milliseconds connect = is_remote(service.commit) ? 500ms : 100ms;
   return fmt::format(R"(
 listen {0}
   bind :{1}
-  server {2} 127.0.0.1:1 disabled
-  # A session that was still connecting to the old primary at a failover gets no reply.
-  tcp-request content set-var(txn.cut) var({3},0)
-  tcp-response content reject if {{ var({3},0),xor(txn.cut) gt 0 }}
+  server {2} {3} disabled
+  # While there is no primary, a new client waits for up to a minute, unless it hangs up.
+  server {2}-waiting {3} backup
+  timeout connect {4}ms
+  retries {5}
+  option redispatch 1
+  option abortonclose
 )",
                      service.route.backend, service.client_port, service.route.server,
-                     haproxy_cut_variable(service.route.backend));
+                     kHaproxyNowhere, connect.count(), 1min / connect);
 }
 
 std::string haproxy_file(const Config& config, const std::string& socket) {
@@ -47,8 +53,6 @@ std::string haproxy_file(const Config& config, const std::string& socket) {
 
 defaults
   mode tcp
-  retries 0
-  timeout connect 5s
   # Idle connections of a pool stay open. Keep-alives find the peers that have gone.
   timeout client 24d
   timeout server 24d

@@ -74,6 +74,24 @@ TEST_F(Script, AFinalSpeculationIsNoFalseAlarm) {
       << "though the primary still answers from memory";
 }
 
+TEST_F(Script, NewClientsWaitFromBeforeTheStopUntilSomeoneServes) {
+  shows_detention = true;
+  hosts = {"a"};
+  EXPECT_EQ(machine.on_command(now, {Command::kRestart}), "");
+  EXPECT_EQ(run_for(2500ms), "detain a, stop a");
+  EXPECT_EQ(run_for(1s), "route a") << "it has not stopped, and nothing can take its place";
+}
+
+TEST_F(Script, NewClientsWaitWhileAPrimaryIsDeposedButNotWhileItMayWin) {
+  shows_detention = true;
+  answering = {};
+  EXPECT_EQ(run_for(400ms), "super b, start b");
+  answering = {"a"};
+  EXPECT_EQ(run_for(1s), "abort b, remove b");
+  EXPECT_EQ(machine.on_command(now, {Command::kFailover}), "");
+  EXPECT_EQ(run_for(10s), "detain a, final super b, start b");
+}
+
 TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
   run_for(1min);
   EXPECT_EQ(machine.on_command(now, {Command::kSwitchover, "b"}), "");

@@ -26,6 +26,7 @@ class Script : public testing::Test, private Hosts {
             action.verb == Verb::kSeal || action.verb == Verb::kInspect ||
             action.verb == Verb::kRecord || action.verb == Verb::kConsult ||
             action.verb == Verb::kExamine || action.verb == Verb::kTestCeph ||
+            (action.verb == Verb::kDetain && !shows_detention) ||
             (action.verb == Verb::kRoute &&
              std::exchange(routed, action.instance.serial) == action.instance.serial);
         if (!routine) {
@@ -53,6 +54,7 @@ class Script : public testing::Test, private Hosts {
       return {action, false};
     if (action.verb == Verb::kTestCeph && !ceph_works) return {action, false, "Ceph is slow"};
     if (action.verb == Verb::kProbe && !result.ok) result.message = "the server's words";
+    if (action.verb == Verb::kDetain) routed = shows_detention ? 0 : routed;
     if (action.verb == Verb::kStart) started_from = action.image;
     result.finding = finding;
     result.opinion = opinion;
@@ -103,6 +105,7 @@ class Script : public testing::Test, private Hosts {
   std::set<std::string> cannot_start;
   bool primary_writes = false;
   bool seals_hang = false;
+  bool shows_detention = false;
   Action hung_seal;
   std::string last_cause;
   std::vector<Episode> history;

@@ -22,6 +22,10 @@ class Driver {
     if (call == "credentials")
       return CredentialSource(request.at("endpoint")).check_for_unit(request.at("unit"));
     if (call == "read") return read(request.at("text"));
+    if (call == "detain") {
+      route_->detain();
+      return nullptr;
+    }
     if (call == "check") {
       std::vector<Endpoint> hosts;
       for (const auto& id : request.value("hosts", std::vector<std::string>()))

@@ -55,7 +55,7 @@ def test_a_pooled_session(routed, old, text):
     session.close()
     wait_until("the session's end", lambda: haproxy.sessions() == 0)
     assert route.call("observe", old) == "idle"
-    assert haproxy.servers() == ["primary"]
+    assert SCOUT not in haproxy.servers()
     assert not select.select([old.listener], [], [], 0)[0], "the server saw no connection"
 
 
@@ -98,7 +98,7 @@ def test_no_new_connection_outweighs_replies(routed, old, fault):
     old.go_silent() if fault == "silent" else old.listener.close()
     with meanwhile(lambda: exchange(*ends)):
         assert route.call("observe", old) == "cut off"
-    assert haproxy.servers() == ["primary"]
+    assert SCOUT not in haproxy.servers()
 
 
 def test_what_it_cannot_tell(routed, old, new):
@@ -156,4 +156,4 @@ def test_the_scout_of_a_killed_monitor(routed, old, new, call):
     assert (haproxy.servers(), haproxy.connect().recv(1)) == (["primary", SCOUT], b"")
     haproxy.ask("set server db/primary state ready")
     assert route.call(call, old) == {"point": "", "observe": "idle"}[call]
-    assert haproxy.servers() == ["primary"]
+    assert SCOUT not in haproxy.servers()

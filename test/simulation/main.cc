@@ -44,6 +44,7 @@ int simulate(std::uint64_t count, std::uint64_t first) {
         {"no dirty bit", Sabotage::kNoDirtyBit},
         {"no check of the size", Sabotage::kNoSizeCheck},
         {"routing before the cut", Sabotage::kRouteBeforeCut},
+        {"clients that are left waiting", Sabotage::kNoReadmission},
         {"no second opinion", Sabotage::kNoSecondOpinion},
         {"no test of Ceph", Sabotage::kNoCephTest},
         {"an empty status", Sabotage::kNoStatus},

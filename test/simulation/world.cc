@@ -86,10 +86,15 @@ failover::Result World::perform(const failover::Action& action, bool cut_short, 
         send(cls::ForgetDiscarded{{}, discarded.generation.number});
       }
       break;
+    case Verb::kDetain:
+      detains_ |= route_works;
+      break;
     case Verb::kCut:
     case Verb::kRoute:
       result.ok = route_works && !(cut_hangs && action.verb == Verb::kCut && !route_.empty() &&
                                    route_ != action.instance.host);
+      if (result.ok && action.verb == Verb::kRoute && sabotage_ != Sabotage::kNoReadmission)
+        detains_ = false;
       if (!result.ok || route_ == action.instance.host) break;
       if (sabotage_ != Sabotage::kRouteBeforeCut) sessions_.clear();
       route_ = action.verb == Verb::kRoute ? action.instance.host : "";
@@ -277,7 +282,9 @@ bool World::serve(bool writing, bool reuse_session) {
     const auto& containers = hosts.at(session.first).containers;
     return !containers.contains(session.second) || !containers.at(session.second).running;
   });
-  const std::string name = reuse_session && !sessions_.empty() ? sessions_.begin()->first : route_;
+  const bool is_new = !reuse_session || sessions_.empty();
+  if (is_new && detains_) return false;
+  const std::string name = is_new ? route_ : sessions_.begin()->first;
   // The hold is no help here: in the worst case, the route has the monitor's address.
   Container* container = name.empty() ? nullptr : listener(name);
   if (traffic_ == Clients::kIdle) traffic_ = Clients::kIgnored;

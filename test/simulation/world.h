@@ -23,7 +23,8 @@ enum class Sabotage {
   kNoCephTest,
   kNoStatus,
   kNoSilence,
-  kStaleReach
+  kStaleReach,
+  kNoReadmission
 };
 
 struct Violation : std::runtime_error {
@@ -133,6 +134,7 @@ class World {
   failover::Time watch_expires_;  // Of a parent that died.
 
   std::string route_;
+  bool detains_ = false;
   std::set<std::pair<std::string, std::uint64_t>> sessions_;
   std::uint64_t acknowledged_ = 0;
   Clients traffic_ = Clients::kIdle;  // Since the route was last asked.

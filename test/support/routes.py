@@ -112,6 +112,9 @@ class Haproxy:
     def sessions(self):
         return self.ask("show sess").count(" srv=primary ")
 
+    def clients(self):
+        return self.ask("show sess").count(" fe=db ")
+
     def servers(self):
         return [
             line.split()[3] for line in self.ask("show servers state db").strip().split("\n")[2:]

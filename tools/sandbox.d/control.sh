@@ -42,7 +42,7 @@ write_haproxy_config() {
   # shellcheck disable=SC2016  # these are Markdown's fences
   sed -n '/^```haproxy$/,/^```$/ { /^```/!p }' "$project/docs/routes.md" |
     sed "s/192.0.2.2:9999/$(address_of control):9999/; s/^listen db$/listen $service/
-      s/cut_db/cut_${service//-/_}/; s/bind :5432/bind :$(service_port)/"
+      s/bind :5432/bind :$(service_port)/"
 }
 
 write_client_variables() {
