@@ -40,8 +40,8 @@ class FoldPacer {
   /// An object that took longer was waiting for a failed OSD.
   static constexpr Seconds kLongestWork{0.25};
   static constexpr Seconds kMemory{0.5};
-  /// Times the work. Even if the fold then stopped everything else, it would cost under 8%.
-  static constexpr double kLongestRest = 12;
+  /// Times the work, most of which is spent queueing behind the user's requests.
+  static constexpr double kLongestRest = 2.5;
 
   [[nodiscard]] double busy_share(Time now) const {
     const double kept = std::exp(-Seconds(now - changed_) / kMemory);

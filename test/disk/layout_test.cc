@@ -75,12 +75,12 @@ TEST(FoldPacer, RestsAsLongAsTheUserIsBusy) {
   EXPECT_TRUE(pacer.may_start(at(0), 7));
   EXPECT_FALSE(pacer.may_start(at(0), 8));
   pacer.set_busy(at(0), true);
-  pacer.note_object(at(4990), at(5000));
+  pacer.note_object(at(4952), at(5000));
   EXPECT_FALSE(pacer.may_start(at(5100), 0));
   EXPECT_TRUE(pacer.may_start(at(5121), 0));
   EXPECT_FALSE(pacer.may_start(at(5121), 1));
   EXPECT_TRUE(pacer.may_start(at(5000), 7, 2)) << "stacked generations do not wait";
-  pacer.note_object(at(-90'000), at(2000));
+  pacer.note_object(at(-90'000), at(4400));
   EXPECT_TRUE(pacer.may_start(at(5121), 0)) << "a stall is no reason for a long rest";
   // Busy a tenth of the time.
   for (int time = 5200; time <= 9000; time += 10) {
