@@ -16,6 +16,7 @@ from functools import partial
 import pytest
 
 from lab import sandbox
+from lab.builds import builds_on, roll_monitor
 from lab.clients import connect
 from lab.load import Ledger
 from lab.sandbox import ADDRESS, HOSTS, STATE, attempt, run, wait_until
@@ -23,15 +24,7 @@ from lab.services import Services
 from support.containers import run_with_mac_address
 from support.disks import server_of
 from support.processes import frozen
-from upgrade.rolling import (
-    NEW,
-    OLD,
-    builds_on,
-    leaders_build,
-    roll_driver,
-    roll_monitor,
-    roll_osd,
-)
+from upgrade.rolling import NEW, OLD, leaders_build, roll_driver, roll_osd
 
 LOGGED, UNFOLDED = "sqlite", "unfolded"
 BALLAST_BYTES = 16 << 20

@@ -4,9 +4,10 @@ import subprocess
 import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from typing import Callable, Optional
 
-from .clients import ERRORS, Client, connect
+from .clients import ERRORS, Client, Postgres, connect
 from .sandbox import Failure, wait_until
 
 
@@ -107,3 +108,36 @@ class Pgbench:
             process.kill()
             process.wait()
             self.restarts += 1
+
+
+class Newcomers:
+    """Opens a connection every 100 ms, each with a minute's patience, and counts the refusals."""
+
+    def __init__(self) -> None:
+        self.served = 0
+        self.refusals: list[str] = []
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._arrive, daemon=True)
+
+    def __enter__(self) -> "Newcomers":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+
+    def _arrive(self) -> None:
+        # PostgreSQL takes 100 connections, and all that wait get to it at once.
+        with ThreadPoolExecutor(64) as threads:
+            while not self._stopping.wait(0.1):
+                threads.submit(self._connect)
+
+    def _connect(self) -> None:
+        try:
+            Postgres(connect_timeout=60).connection.close()
+            with self._lock:
+                self.served += 1
+        except ERRORS as error:
+            self.refusals.append(str(error).strip())

@@ -84,7 +84,7 @@ is_serving() {
 }
 
 start_service() {
-  [[ $service == none ]] || on control rbd create --size 4G "$service"
+  [[ $service == none ]] || on control rbd create --size "${SPECREDS_SANDBOX_DISK_SIZE:-4G}" "$service"
   for_each start_monitor "${monitors[@]}"
   wait_until 120 "the service to start" is_serving
 }
