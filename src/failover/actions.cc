@@ -92,7 +92,7 @@ bool Failover::is_ousting() {
 void Failover::act_on_route() {
   // An application that is stopping, or has lost its disk, answers new clients with errors.
   if (exposure_ >= Exposure::kDetained && is_ousting()) {
-    if (exposure_ == Exposure::kRouted) issue(Verb::kDetain, *placement_.primary);
+    if (exposure_ == Exposure::kRouted && is_saved()) issue(Verb::kDetain, *placement_.primary);
     return;
   }
   // While a collapse is undecided, it is not known who the primary is.

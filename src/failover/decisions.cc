@@ -222,6 +222,8 @@ void Failover::tend_primary() {
   if (failure.empty()) return leave_for_other_site();
   if (!is_lost()) {
     if (may_be_ceph(primary_) && suspicion_.finding() != Finding::kUnreachable) return;
+    // It would be given up before its super.
+    if (!ceph_problem_.empty() && dirty_aborts_ < policy_.aborts_before_final) return;
     if (!reached(*failing_since_ + false_alarms_.delay(now_))) return;
   }
   if (dirty_aborts_ < policy_.aborts_before_final) return begin_speculation(failure, false);
@@ -250,7 +252,11 @@ std::optional<Hosts::Choice> Failover::host_for_parent() {
   const bool strays_in_reach = std::any_of(strays_.begin(), strays_.end(), [&](const auto& stray) {
     return hosts_.is_up(stray.second.host);
   });
-  if (strays_in_reach && !reached(strays_since_ + kWaitForStrays)) return std::nullopt;
+  // A switchover has seen the disk closed, so the earlier instances matter only on its new host.
+  const bool is_handed_over = episode_ && episode_->kind == "switchover" && !disk_->has_parent &&
+                              !preferred_host_.empty() && is_free(preferred_host_, false);
+  if (strays_in_reach && !is_handed_over && !reached(strays_since_ + kWaitForStrays))
+    return std::nullopt;
   auto host = pick_host(false);
   needs_host_ = !host;
   return host;

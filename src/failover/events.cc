@@ -6,8 +6,11 @@ namespace specreds::failover {
 namespace {
 
 constexpr Duration kRetryPause{500};
-/// While an instance starts, every moment between its being ready and our knowing is downtime.
+/// While an instance starts, every moment between its being ready and our knowing is downtime. So
+/// it is probed after each further twentieth of its age, within these bounds.
+constexpr Duration kYoungProbeInterval{15};
 constexpr Duration kStartingProbeInterval{50};
+constexpr int kAgeInProbeIntervals = 20;
 constexpr std::uint64_t kSerialsInATerm = 1'000'000;
 constexpr Duration kConsultInterval{300};
 constexpr Duration kConsultWhileVouchedFor{1000};
@@ -119,9 +122,14 @@ void Failover::on_probe(const Result& result) {
   if (health == nullptr) return;
   const bool starting = health == &backup_ || !placement_.proven;
   Lane& lane = lanes_[lane_of(Verb::kProbe, result.action.instance.serial)];
-  lane.not_before =
-      result.action.issued + (starting ? std::min(kStartingProbeInterval, policy_.probe_interval)
-                                       : policy_.probe_interval);
+  Time::duration interval = policy_.probe_interval;
+  if (starting) {
+    interval = std::min(
+        interval,
+        std::clamp<Time::duration>((now_ - health->started.value_or(now_)) / kAgeInProbeIntervals,
+                                   kYoungProbeInterval, kStartingProbeInterval));
+  }
+  lane.not_before = result.action.issued + interval;
   const Finding finding = result.ok ? Finding::kReady : result.finding;
   if (result.ok && result.action.issued > probe_changed_) placement_.working_probe = policy_.probe;
   health->miss.clear();

@@ -133,6 +133,7 @@ void ServiceRunner::dispatch(const failover::Action& action) {
   if (const auto result = withhold(action)) {
     return scope_.after(0ms, [this, result] { on_result(*result); });
   }
+  if (action.verb == Verb::kDetain) last_routed_ = 0;
   const bool routine = action.verb == Verb::kProbe || action.verb == Verb::kInspect ||
                        action.verb == Verb::kSave || action.verb == Verb::kRoute ||
                        action.verb == Verb::kConsult || action.verb == Verb::kExamine ||

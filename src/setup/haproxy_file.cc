@@ -29,7 +29,7 @@ SocketAddress choose_socket(const Config& config, const std::string& wanted) {
 
 std::string haproxy_section(const ServiceConfig& service) {
   // It bounds a handshake with the primary's host, and is also the pause between two tries.
-  const std::chrono::milliseconds connect = is_remote(service.commit) ? 500ms : 100ms;
+  const std::chrono::milliseconds connect = is_remote(service.commit) ? 500ms : 50ms;
   return fmt::format(R"(
 listen {0}
   bind :{1}

@@ -89,7 +89,7 @@ TEST_F(Script, NewClientsWaitWhileAPrimaryIsDeposedButNotWhileItMayWin) {
   answering = {"a"};
   EXPECT_EQ(run_for(1s), "abort b, remove b");
   EXPECT_EQ(machine.on_command(now, {Command::kFailover}), "");
-  EXPECT_EQ(run_for(10s), "detain a, final super b, start b");
+  EXPECT_EQ(run_for(10s), "final super b, detain a, start b");
 }
 
 TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
@@ -98,7 +98,7 @@ TEST_F(Script, AParentThatCannotStartGoesBackToTheLastHost) {
   disk.has_parent = false;
   EXPECT_EQ(run_for(100ms), "stop a");
   machine.on_report(now, {"a", now});
-  EXPECT_EQ(run_for(1s), "remove a, start b");
+  EXPECT_EQ(run_for(1s), "start b, remove a");
   machine.on_report(now, {"b", now, {{2, {true, true, false, 5s}}}});
   disk.has_parent = true;
   EXPECT_EQ(run_for(1s), "remove b, start a, cut a, route a");

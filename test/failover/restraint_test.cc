@@ -163,6 +163,16 @@ TEST_F(Script, WhileCephStallsThereIsOneLineAndNoSpeculation) {
   EXPECT_EQ(run_for(4s), "super b, start b");
 }
 
+TEST_F(Script, APrimaryThatTakesNoConnectionWhileCephStallsUsesUpNoSerial) {
+  ceph_works = false;
+  machine.on_report(now, {"a", now, {{1, {true, true, false, 1s}}}});
+  run_for(1s);
+  answering = {};
+  finding = Finding::kUnreachable;
+  EXPECT_EQ(run_for(25s), "");
+  EXPECT_EQ(machine.placement().last_serial, 1U);
+}
+
 TEST_F(Script, ATestOfCephThatPassesLateIsNoPass) {
   run_for(1min);
   machine.on_report(now, {"a", now, {{1, {true, true, false, 9s}}}});
@@ -211,7 +221,7 @@ TEST_F(Script, OnlyASwitchoverChangesTheImage) {
   disk.has_parent = false;
   EXPECT_EQ(run_for(100ms), "stop b");
   machine.on_report(now, {"b", now});
-  EXPECT_EQ(run_for(1s), "remove b, start a");
+  EXPECT_EQ(run_for(1s), "start a, remove b");
   EXPECT_EQ(started_from, std::nullopt);
 }
 
