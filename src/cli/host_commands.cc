@@ -29,7 +29,8 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   const Cluster cluster(ceph, Cluster::kControlTimeout);
   const Descriptor claim = claim_host();
   const HostSurvey host(ceph, volumes.other_site());
-  const std::jthread tender([&](const std::stop_token& stop) { keep_tending(volumes, stop); });
+  const std::jthread tender(
+      [&](const std::stop_token& stop) { keep_tending(volumes, cluster, stop); });
   const std::jthread watchdog(
       [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
   const std::jthread entrance([&](const std::stop_token& stop) {

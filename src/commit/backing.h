@@ -25,6 +25,7 @@ class Backing {
     std::chrono::milliseconds stalled_for{0};  ///< By this site's Ceph.
     bool has_log = false;
     Replication replication;
+    bool writes_behind = false;  ///< Until end_recovery(), or until the phase is kParent.
   };
 
   virtual ~Backing() = default;
@@ -38,6 +39,13 @@ class Backing {
   virtual void when_safe(std::function<void()> release) = 0;
   /// Likewise, but it waits for no write: only until the other site cannot be serving clients.
   virtual void when_active(std::function<void()> release) = 0;
+
+  /// No later write becomes durable before those that have completed. False if that holds anyway,
+  /// from now on.
+  virtual bool add_barrier() { return false; }
+  /// Ends what only a held backup may do, and returns once its I/O is as described above. Throws if
+  /// it never will be.
+  virtual void end_recovery() {}
 
   [[nodiscard]] virtual std::uint64_t size_bytes() = 0;
   [[nodiscard]] virtual Health health() = 0;

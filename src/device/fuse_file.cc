@@ -90,11 +90,11 @@ void on_write(fuse_req_t request, fuse_ino_t /*inode*/, const char* data, size_t
 }
 
 /// A block device's flush covers only the writes that have completed. Those are durable, or are
-/// so before the gate lets anyone hear of them. After ENOSYS the kernel lets every fsync succeed
-/// without asking.
+/// so before the gate or the hold lets anyone hear of them. After ENOSYS the kernel lets every
+/// fsync succeed without asking.
 void on_fsync(fuse_req_t request, fuse_ino_t /*inode*/, int /*data_only*/,
               fuse_file_info* /*info*/) {
-  fuse_reply_err(request, ENOSYS);
+  fuse_reply_err(request, file_of(request).disk.add_barrier() ? 0 : ENOSYS);
 }
 
 void on_fallocate(fuse_req_t request, fuse_ino_t /*inode*/, int mode, off_t offset, off_t length,

@@ -192,6 +192,7 @@ class Guard {
   }
 
   void end_hold() {
+    disk_.end_recovery();
     const std::lock_guard lock(mutex_);
     for (GuardedNetwork& guarded : networks_) {
       if (!request_.gate && guarded.frames) guarded.frames->stop();

@@ -78,6 +78,15 @@ std::string attach_loop(const Descriptor& file, RequestSize size) {
   return device;
 }
 
+void require_flushes(const std::string& device) {
+  constexpr std::string_view kPassesThem = "write back";
+  const auto setting =
+      "/sys/block" / std::filesystem::path(device).filename() / "queue/write_cache";
+  if (trim(read_file(setting)) == kPassesThem) return;
+  Descriptor::open(setting, O_WRONLY).write_all(kPassesThem, setting.native());
+  if (trim(read_file(setting)) != kPassesThem) fail(EIO, "{} passes no flush on", device);
+}
+
 std::map<std::string, std::string> attached_loops() {
   std::map<std::string, std::string> loops;
   for (const auto& entry : std::filesystem::directory_iterator("/sys/block")) {

@@ -13,6 +13,9 @@ enum class RequestSize { kUsual, kSmall };
 /// Returns the path of a new direct-I/O loop device on `file`.
 std::string attach_loop(const Descriptor& file, RequestSize size);
 
+/// Undoes a setting, which an earlier user of the device may have left, that drops flushes.
+void require_flushes(const std::string& device);
+
 /// The attached loop devices' paths, by the name of their backing file.
 std::map<std::string, std::string> attached_loops();
 

@@ -73,7 +73,7 @@ Mapping read_mapping(const std::string& id, const std::string& device, bool aliv
           fs::exists(path_of(id, ".abandoned")) ? "" : record.at("volume").get<std::string>(),
           alive ? health.at("phase").get<std::string>() : "dead",
           std::max(now - fine_until, 0ms),
-          health.value("has_log", false),
+          health.value("has_log", false) && !health.value("writes_behind", false),
           Replication::within(health),
           idle_for,
           health.value("door", "")};
@@ -103,6 +103,7 @@ std::string start_server(const std::string& id, const MapRequest& request, Descr
                           {"other_site", request.commit.other_site},
                           {"members", members},
                           {"held", request.commit.held},
+                          {"hurries", request.hurries},
                           {"guard", request.guard ? request.guard->to_json() : Json()}}),
                  "the request to the device's server");
   shutdown(ours.get(), SHUT_WR);
@@ -145,7 +146,9 @@ Mapping map_disk(const MapRequest& request) {
                      "cannot open the file for {}", request.image.str()));
     mapping.device = attach_loop(
         file, is_remote(request.commit.mode) ? RequestSize::kSmall : RequestSize::kUsual);
+    if (request.hurries) require_flushes(mapping.device);
   } catch (...) {
+    if (!mapping.device.empty()) detach_loop_when_unused(mapping.device);
     if (wait_until(kDetachLimit, [&] { return !has_server(mapping.id); }))
       remove_record(mapping.id);
     throw;

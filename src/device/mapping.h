@@ -23,6 +23,9 @@ struct MapRequest {
   std::string volume;
   CommitOptions commit;
   std::optional<GuardRequest> guard;
+  /// For a child whose guard has a hold: until that ends, it takes the shortcuts of src/recovery/.
+  /// Its file system must send flushes.
+  bool hurries = false;
 };
 
 struct Mapping {

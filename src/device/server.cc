@@ -15,6 +15,8 @@
 #include "device/fuse_file.h"
 #include "device/guard.h"
 #include "device/loop.h"
+#include "recovery/read_ahead.h"
+#include "recovery/write_behind.h"
 
 namespace specreds::device_server {
 namespace {
@@ -86,7 +88,9 @@ class Publisher {
                           {"phase", health.phase == DiskPhase::kLost ? "lost" : phase},
                           {"fine_until_ms", fine_until.time_since_epoch() / 1ms},
                           {"last_request_ms", requests.last_request().time_since_epoch() / 1ms},
-                          {"has_log", health.has_log},
+                          // It has a driver of 033c608 wait for the phase before it releases.
+                          {"has_log", health.has_log || health.writes_behind},
+                          {"writes_behind", health.writes_behind},
                           {"door", door_},
                           {"replication", health.replication.to_json()}}),
                  Durability::kUntilReboot);
@@ -140,6 +144,10 @@ int run(const std::string& id) {
                                  .on_change = [&] { publisher.notify(); },
                                  .yields_to_stock_clients = true},
                      commit_options(request));
+    const bool hurries = request.value("hurries", false);
+    if (hurries) disk = std::make_unique<recovery::ReadAhead>(std::move(disk));
+    if (hurries && !disk->health().has_log)
+      disk = std::make_unique<recovery::WriteBehind>(std::move(disk));
     // A driver of 033c608 asks for this, if it is still running when its program is replaced.
     if (const std::uint16_t queue = request.value("gate_queue", std::uint16_t{0}); queue != 0) {
       gate.emplace(queue, [&](auto release) { disk->when_safe(std::move(release)); });

@@ -38,6 +38,10 @@ std::optional<InstanceName> InstanceName::parse(std::string_view name) {
   return parsed;
 }
 
+bool InstanceName::is_of_drill(std::string_view name) {
+  return name.starts_with(of_drill("").str());
+}
+
 std::string InstanceName::str() const {
   if (serial == 0) return fmt::format("{}{}{}", kDrillPrefix, kNamePrefix, service);
   return fmt::format("{}{}-{}", kNamePrefix, service, serial);

@@ -72,6 +72,7 @@ struct InstanceName {
 
   /// Its serial is 0, which no instance has.
   static InstanceName of_drill(const std::string& service) { return {service, 0}; }
+  static bool is_of_drill(std::string_view name);
   static std::optional<InstanceName> parse(std::string_view name);
   [[nodiscard]] std::string str() const;
   /// Locally administered. The volume driver knows the container's packets by it.

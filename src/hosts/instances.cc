@@ -129,7 +129,13 @@ void Docker::try_settings(const ContainerConfig& container) {
 }
 
 void Docker::release(const InstanceName& name) {
-  call("DELETE", "/volumes/" + name.str() + std::string(kHoldSuffix), kQuick, {404});
+  if (call("DELETE", "/volumes/" + name.str() + std::string(kHoldSuffix), kQuick, {404}).ok())
+    return;
+  // It was released before; or else the driver died as it was asked, and writes may be in memory.
+  const Json volumes = get(std::string("/volumes/") + kStatusVolume).at("Status").at("volumes");
+  const Json volume = volumes.value(name.str(), Json::object());
+  if (volume.value("held", false) || volume.value("phase", "") == "child")
+    fail(EAGAIN, "its host has yet to confirm that");
 }
 
 void Docker::sync(const InstanceName& name) {

@@ -88,7 +88,10 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
   } catch (const std::exception& error) {
     const bool routing = action.verb == Verb::kCut || action.verb == Verb::kRoute;
     result.ok = false;
-    result.message = routing ? std::string("cannot route clients: ") + error.what() : error.what();
+    result.message = error.what();
+    if (routing) result.message.insert(0, "cannot route clients: ");
+    if (action.verb == Verb::kRelease)
+      result.message.insert(0, "clients wait until what the primary has written is stored: ");
   }
   result.message = service_.mask.apply(result.message, kMaxMessageBytes);
   return result;

@@ -6,8 +6,8 @@
 
 namespace specreds {
 
-/// Until asked to stop, measures each mounted volume and grows it to fill its device. Each has a
-/// thread of its own for that, so a stalled disk holds up no other.
-void keep_tending(Volumes& volumes, const std::stop_token& stop);
+/// Until asked to stop, measures each mounted volume, grows it to fill its device, and sees to its
+/// Warmth. Each has threads of its own for that, so a stalled disk holds up no other.
+void keep_tending(Volumes& volumes, const Cluster& cluster, const std::stop_token& stop);
 
 }  // namespace specreds

@@ -14,6 +14,7 @@
 #include "base/wait.h"
 #include "device/holders.h"
 #include "disk/superposition.h"
+#include "hosts/docker.h"
 #include "hosts/driver_protocol.h"
 #include "volume/boot.h"
 #include "volume/filesystem.h"
@@ -36,8 +37,6 @@ constexpr auto kUnmountLimit = 10s;
 /// For a disk that is lost, there is nothing to be saved by waiting.
 constexpr auto kLostUnmountLimit = 1s;
 constexpr auto kEmptyAnswerLimit = 1500ms;
-/// A disk that has kept a request waiting for this long is spared the work that can be left out.
-constexpr auto kStalled = 500ms;
 constexpr std::size_t kMaxUsers = 1024;
 
 const std::string& checked(const std::string& name) {
@@ -79,6 +78,12 @@ std::optional<Space> measure_again(const Mapping& mapped) {
   return measure_and_record(mapped, recorded_space(mapped.volume).value_or(Space()));
 }
 
+/// Any other volume keeps the promise that a completed write is durable.
+bool is_monitors_backup(std::string_view name, const VolumeOptions& wanted) {
+  return (InstanceName::parse(name) || InstanceName::is_of_drill(name)) &&
+         wanted.role == Role::kChild && wanted.hold;
+}
+
 /// Mounts it, with the changes that only a parent may get.
 void mount_disk(const Mapping& mapped, const std::string& type, const VolumeOptions& wanted) {
   const auto options = split(wanted.mount_options, ",");
@@ -86,7 +91,10 @@ void mount_disk(const Mapping& mapped, const std::string& type, const VolumeOpti
                           std::find(options.begin(), options.end(), "ro") == options.end();
   const auto growth = may_change ? grow_before_mounting(mapped.device) : UnmountedGrowth();
   if (!growth.failure.empty()) log::warning(mapped.volume, "{}", growth.failure);
-  mount_filesystem(mapped.device, directory_of(mapped.volume), type, wanted.mount_options);
+  // Its flushes give the order of its writes. The options, or the superblock, could turn them off.
+  const bool needs_flushes = type == "ext4" && is_monitors_backup(mapped.volume, wanted);
+  mount_filesystem(mapped.device, directory_of(mapped.volume), type,
+                   wanted.mount_options + (needs_flushes ? ",barrier=1" : ""));
   if (may_change) remove_lost_and_found(directory_of(mapped.volume), growth.made_lost_and_found);
   measure_and_record(mapped, {.cannot_grow = growth.failure});
 }
@@ -248,7 +256,7 @@ Mapping Volumes::attach(const std::string& name) {
     wanted.commit.other_site = other_site_;
     for (ImageSpec& member : wanted.commit.members) member = cluster_.complete(member);
     Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit,
-                               guard_for(name, wanted)});
+                               guard_for(name, wanted), is_monitors_backup(name, wanted)});
     std::string type;
     // A child is in a hurry, and its parent was examined in full.
     if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);
@@ -286,6 +294,7 @@ Mapping Volumes::attach(const std::string& name) {
 }
 
 void Volumes::detach(const std::string& name) {
+  if (has_users(name)) write_users(name, {});
   if (fs::exists(users_path(name))) forget_container_neighbours();
   const auto mapped = mapping(name);
   // A container that dies of a full disk may not live from one measurement to the next.
@@ -306,7 +315,7 @@ void Volumes::detach(const std::string& name) {
 }
 
 std::uint64_t Volumes::measure(const Mapping& mapped) {
-  if (mapped.stalled_for >= kStalled) return 0;
+  if (mapped.stalled_for >= kStalledDisk) return 0;
   const Turn turn(*this, mapped.volume, 0s);
   const auto space = turn.is_taken() ? measure_again(mapped) : std::nullopt;
   if (!space || mapped.phase != "parent") return 0;
@@ -342,9 +351,9 @@ std::optional<bool> Volumes::is_empty(const std::string& name) {
   // A read cannot be called off, so its thread is left behind if the disk stalls. It keeps its
   // turn, and so there is only ever one.
   std::packaged_task<std::optional<bool>()> look([this, name]() -> std::optional<bool> {
-    const Turn turn(*this, name, kStalled);
+    const Turn turn(*this, name, kStalledDisk);
     const auto mapped = turn.is_taken() ? mapping(name) : std::nullopt;
-    const bool readable = mapped && mapped->works() && mapped->stalled_for < kStalled &&
+    const bool readable = mapped && mapped->works() && mapped->stalled_for < kStalledDisk &&
                           is_mounted(mapped->device, directory_of(name));
     if (!readable) return std::nullopt;
     return has_no_file(directory_of(name));
@@ -381,6 +390,12 @@ OptionMap Volumes::options(const std::string& name) const {
 
 fs::path Volumes::mountpoint(const std::string& name) {
   return fs::exists(users_path(name)) ? directory_of(name) : fs::path();
+}
+
+bool Volumes::has_users(const std::string& name) try {
+  return !read_users(name).empty();
+} catch (const Error&) {  // The file went just now.
+  return false;
 }
 
 std::optional<Mapping> Volumes::mapping(const std::string& name) {

@@ -14,6 +14,9 @@
 
 namespace specreds {
 
+/// A disk that has kept a request waiting for this long is spared the work that can be left out.
+inline constexpr std::chrono::milliseconds kStalledDisk{500};
+
 /// It keeps nothing in memory: definitions are in the state directory, users in /run, and the rest
 /// in the kernel. So a restarted driver carries on where the last one stopped.
 /// Calls on different volumes run in parallel. They throw Error.
@@ -52,6 +55,8 @@ class Volumes {
   [[nodiscard]] OptionMap options(const std::string& name) const;
   /// Empty unless it is mounted.
   [[nodiscard]] static std::filesystem::path mountpoint(const std::string& name);
+  /// False from the moment that it is to be unmounted.
+  [[nodiscard]] static bool has_users(const std::string& name);
   [[nodiscard]] static std::optional<Mapping> mapping(const std::string& name);
   /// Unmounts it and closes its disk, whatever users it has. It takes no turn.
   static void detach(const std::string& name);

@@ -11,22 +11,14 @@
 namespace specreds {
 namespace {
 
-/// The path and the body with which it is asked to create a container.
-std::pair<std::string, Json> creation_on(const char* oldest, const char* newest,
-                                         const char* product = "Engine") {
+void with_engine(httplib::Server& engine, const char* oldest, const char* newest,
+                 const char* product, const std::function<void(Docker&)>& use) {
   const std::string socket =
       std::filesystem::temp_directory_path() / fmt::format("engine-{}", random_id());
-  std::pair<std::string, Json> creation;
-  httplib::Server engine;
   engine.Get("/version", [&](const auto& /*request*/, auto& response) {
     response.body = to_text({{"MinAPIVersion", oldest},
                              {"ApiVersion", newest},
                              {"Components", Json::array({{{"Name", product}}})}});
-  });
-  engine.Post(".*", [&](const auto& request, auto& response) {
-    if (request.path.ends_with("/containers/create"))
-      creation = {request.path, parse_json(request.body, "it")};
-    response.body = "{}";
   });
   engine.set_address_family(AF_UNIX).set_keep_alive_max_count(1).bind_to_port(socket, 1);
   const std::jthread serving([&] { engine.listen_after_bind(); });
@@ -34,7 +26,22 @@ std::pair<std::string, Json> creation_on(const char* oldest, const char* newest,
     engine.stop();
     std::filesystem::remove(socket);
   });
-  Docker({socket}, {}).start({"db", 1}, {.image = "image", .port = 1}, {});
+  Docker docker({socket}, {});
+  use(docker);
+}
+
+/// The path and the body with which it is asked to create a container.
+std::pair<std::string, Json> creation_on(const char* oldest, const char* newest,
+                                         const char* product = "Engine") {
+  std::pair<std::string, Json> creation;
+  httplib::Server engine;
+  engine.Post(".*", [&](const auto& request, auto& response) {
+    if (request.path.ends_with("/containers/create"))
+      creation = {request.path, parse_json(request.body, "it")};
+    response.body = "{}";
+  });
+  with_engine(engine, oldest, newest, product,
+              [](Docker& docker) { docker.start({"db", 1}, {.image = "image", .port = 1}, {}); });
   return creation;
 }
 
@@ -57,6 +64,20 @@ TEST(Docker, RefusesPodmanByName) {
   } catch (const Error& error) {
     EXPECT_NE(std::string(error.what()).find("Podman's socket"), std::string::npos);
   }
+}
+
+TEST(Docker, TakesAMissingHoldForAReleaseOnlyOnceTheDiskIsTheParent) {
+  httplib::Server engine;
+  std::atomic<const char*> phase = "child";
+  engine.Get(".*/volumes/specreds.status", [&](const auto& /*request*/, auto& response) {
+    response.body =
+        to_text({{"Status", {{"volumes", {{"specreds-db-1", {{"phase", phase.load()}}}}}}}});
+  });
+  with_engine(engine, "1.12", "1.41", "Engine", [&](Docker& docker) {
+    EXPECT_THROW(docker.release({"db", 1}), Error);
+    phase = "parent";
+    EXPECT_NO_THROW(docker.release({"db", 1}));
+  });
 }
 
 TEST(Docker, KnowsOnlyItsOwnNames) {

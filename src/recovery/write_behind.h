@@ -1,0 +1,80 @@
+// Completes a held backup's writes in memory, and stores them meanwhile.
+//
+// It keeps the order of the file system's flushes: the writes between two of them are a batch, and
+// a batch is sent only once the one before it is durable. So the disk is always as a power cut
+// could have left it, and it does not matter when it is promoted or opened again. Nobody may hear
+// from the application before end_recovery(). test/model/write_behind.pml has the model.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <deque>
+
+#include "recovery/layer.h"
+#include "replica/write_set.h"
+
+namespace specreds::recovery {
+
+/// The disk below must have no log.
+class WriteBehind final : public Layer {
+ public:
+  /// The release waits for what is in memory, so more would gain nothing.
+  static constexpr std::uint64_t kUsualLimitBytes = 32U << 20;
+
+  explicit WriteBehind(std::unique_ptr<Backing> disk, std::uint64_t limit_bytes = kUsualLimitBytes)
+      : Layer(std::move(disk)), limit_bytes_(limit_bytes) {}
+
+  void read(std::uint64_t offset, std::span<char> target, Disk::Completion completion) override;
+  void write(std::uint64_t offset, std::span<const char> data,
+             Disk::Completion completion) override;
+  void write_zeroes(std::uint64_t offset, std::uint64_t length,
+                    Disk::Completion completion) override;
+  bool add_barrier() override;
+  void end_recovery() override;
+  /// A promoted disk stays a child here until its writes are stored. It is lost if one has failed.
+  Health health() override;
+  void close() override;
+
+ private:
+  struct Request {
+    replica::Write write;
+    Disk::Completion completion;
+  };
+  struct Batch {
+    replica::Mark number = 0;
+    replica::WriteSet writes;
+    std::uint64_t bytes = 0;
+  };
+  /// The first write waits for the disk, so that no backup wins in a pool that is full.
+  enum class Trial { kDue, kUnderWay, kOver };
+  /// What was decided under the lock, to be done without it.
+  using Steps = std::vector<std::function<void()>>;
+
+  void submit(Request request);
+  void advance(std::unique_lock<std::mutex> lock);
+  void take_waiting(Steps& steps);
+  void try_disk(const Request& request);
+  void send_batch(Steps& steps);
+  void send(replica::Write write, Disk::Completion completion);
+  void on_stored(int result);
+  void drain();
+
+  const std::uint64_t limit_bytes_;
+  std::atomic<bool> passes_through_ = false;
+  std::mutex mutex_;
+  std::condition_variable drained_;
+  Trial trial_ = Trial::kDue;
+  bool ending_ = false;
+  int error_ = 0;
+  std::deque<Request> waiting_;  // Not completed. The device bounds how many there are.
+  replica::WriteSet unstored_;   // Completed; for reads.
+  std::uint64_t unstored_bytes_ = 0;
+  std::deque<Batch> batches_;  // The first is being sent.
+  bool last_is_open_ = false;
+  replica::Mark last_number_ = 0;
+  std::vector<replica::Write> sending_;  // The first batch.
+  std::size_t sent_ = 0;
+  std::size_t in_flight_ = 0;
+};
+
+}  // namespace specreds::recovery
