@@ -53,7 +53,8 @@ void remove_scout(Api& api) {
 Clients Observer::observe(Api& api, const Endpoint& primary) {
   std::optional<Sample> then = std::exchange(last_, std::nullopt);
   auto is_routed = [&](const Server& server) {
-    return server.target == SocketAddress{primary.address, primary.port} && !server.in_maintenance;
+    return server.target == SocketAddress{primary.address, primary.port} &&
+           !server.in_maintenance && !server.draining;
   };
   const Api::Backend backend = api.backend();
   if (!is_routed(backend.ours)) return Clients::kUnknown;
@@ -89,7 +90,8 @@ Observer::Sample Observer::take_sample(Api& api, const Server& server, const End
         .reply_bytes = *session.reply_bytes,
         .to_primary = to_primary,
         .backlogged = session.backlogged,
-        .waiting = to_primary && *session.request_bytes > 0 && *session.reply_bytes == 0};
+        .waiting = to_primary && *session.request_bytes > 0 && *session.reply_bytes == 0,
+        .connecting = !session.connected && !session.replies_ended};
   }
   sample.after = totals();
   return sample;
@@ -99,6 +101,8 @@ Clients Observer::compare(const Sample& then, Sample& now) {
   if (now.before.sessions < then.after.sessions) return Clients::kUnknown;  // It has restarted.
   bool asked = false;
   bool replied = false;
+  // The scout may get through where they cannot, as when `timeout connect` is too short.
+  bool is_stuck = false;
   std::uint64_t begun = 0;
   for (auto& [id, flow] : now.flows) {
     const auto found = then.flows.find(id);
@@ -106,6 +110,7 @@ Clients Observer::compare(const Sample& then, Sample& now) {
     const Flow old = is_new ? Flow{} : found->second;
     begun += is_new ? 1 : 0;
     if (!flow.to_primary) continue;
+    is_stuck |= old.connecting && flow.connecting;
     if (flow.reply_bytes > old.reply_bytes) {
       // As a slow reader makes room, HAProxy reads on in what the server may have sent long ago.
       replied |= !old.backlogged;
@@ -130,6 +135,7 @@ Clients Observer::compare(const Sample& then, Sample& now) {
   replied |= any_ended && trusted && now.before.reply_bytes > known.reply_bytes;
   asked |= any_ended && now.before.request_bytes > known.request_bytes;
   if (replied) return Clients::kServed;
+  if (is_stuck) return Clients::kCutOff;
   return asked ? Clients::kIgnored : Clients::kIdle;
 }
 

@@ -33,6 +33,7 @@ class Observer {
     bool to_primary = false;
     bool backlogged = false;
     bool waiting = false;  ///< It has asked since its last reply.
+    bool connecting = false;
   };
   struct Sample {
     std::uint64_t serial = 0;

@@ -3,7 +3,7 @@
 import select
 
 from lab.sandbox import wait_until
-from support.routes import EARLIER
+from support.routes import EARLIER, SAMPLE
 
 
 def ask(haproxy, count=1, words=b"ask"):
@@ -66,3 +66,12 @@ def test_a_file_that_would_refuse_them_lets_them_in_to_the_last(routed, old):
     haproxy, route = routed(EARLIER)
     route.call("detain")
     assert haproxy.leads_to(old)
+
+
+def test_clients_that_never_get_through_are_cut_off_though_the_scout_does(routed, old):
+    # It stands in for a host that is farther away than `timeout connect`. No packet is sent, since
+    # this machine does not have that address.
+    haproxy, route = routed(SAMPLE.replace("disabled", "disabled source 192.0.2.9"))
+    assert route.call("observe", old) == "idle"
+    with ask(haproxy)[0]:
+        wait_until("the verdict", lambda: route.call("observe", old) == "cut off", 30)
