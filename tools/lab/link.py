@@ -1,10 +1,15 @@
-"""The link between the sandbox's sites. Clients and the operator do not cross it."""
+"""The link between the sandbox's sites, which no client or operator crosses; and that to Ceph."""
 
+import socket
+import statistics
+import subprocess
+import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Iterator, NamedTuple
 
-from .sandbox import run
+from .sandbox import ADDRESS, run, wait_until
 
 #: A direction is named after the site that its packets go to. They enter the link at this device.
 ENTRANCE = {"second": "wan1", "first": "wan2"}
@@ -59,3 +64,42 @@ class Meter:
     def read(self) -> Traffic:
         wire, packets = (now - then for now, then in zip(self._totals(), self._start))
         return Traffic(wire, wire - packets * HEADER_BYTES)
+
+
+@contextmanager
+def distant_ceph(round_trip_ms: float) -> Iterator[None]:
+    """Everyone reaches the first site's Ceph through a delay. Its OSDs stay near each other."""
+    if round_trip_ms == 0:
+        yield
+        return
+    script = """link add far type bridge
+        tuntap add near1 mode tap
+        tuntap add far1 mode tap
+        link set near1 master switch txqueuelen 20000 up
+        link set far1 master far txqueuelen 20000 up
+        link set far up"""
+    run("ip", "-batch", "-", stdin=script + "\n")
+    Path("/run/near1").write_text("tap://near1\n")
+    command = ["wirefilter", "-v", "/run/near1:tap://far1", "-d", str(round_trip_ms / 2)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as wire:
+        try:
+            wait_until("the delay", lambda: "NO-CARRIER" not in run("ip", "link", "show", "far1"))
+            run("ip", "link", "set", "storage", "master", "far")
+            print(
+                f"  Ceph is {handshake_ms(ADDRESS['storage'], 3300):.2f} ms away", file=sys.stderr
+            )
+            yield
+        finally:
+            run("ip", "link", "set", "storage", "master", "switch")
+            wire.terminate()
+    for device in ("near1", "far1", "far"):
+        run("ip", "link", "delete", device)
+
+
+def handshake_ms(address: str, port: int) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        with socket.create_connection((address, port), 10):
+            return 1000 * (time.perf_counter() - began)
+
+    return statistics.median(once() for _ in range(9))

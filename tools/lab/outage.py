@@ -11,8 +11,9 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Callable
 
-from . import builds, patroni, pgbench, sandbox, throughput
+from . import builds, many, patroni, pgbench, sandbox, throughput
 from .backlog import Backlog
+from .link import distant_ceph
 from .load import Ledger, Newcomers
 from .report import result, rotated, show
 from .restarts import CrashedDisk
@@ -20,7 +21,7 @@ from .sandbox import BUILD, HOSTS, Failure, Json, run
 
 ROWS = 4_000_000
 #: By case: the updates since the last checkpoint.
-UPDATES = {"short recovery": 500, "long recovery": 8_000}
+UPDATES = {"short recovery": 500, "long recovery": 8_000, "recovery that reads": 3_000}
 FALSE_ALARM_SECONDS = 6
 RESTARTS: dict[str, Callable[[CrashedDisk, str], float]] = {
     "oracle-our-device": CrashedDisk.oracle_on_our_device,
@@ -37,7 +38,15 @@ SLOW = (
     "patroni-fastest-documented",
 )
 FOR_ANY_DATABASE = ("short", "long", "false-alarm", "switchover", "release", *RESTARTS)
-PARTS = (*FOR_ANY_DATABASE, "newcomers", "cold-cache", "steady", "throughput", *patroni.SETTINGS)
+PARTS = (
+    *FOR_ANY_DATABASE,
+    "many",
+    "newcomers",
+    "cold-cache",
+    "steady",
+    "throughput",
+    *patroni.SETTINGS,
+)
 RELEASE = "033c608"
 BUILDS = {"specreds": BUILD.resolve(), RELEASE: BUILD.resolve() / "releases" / RELEASE / "build"}
 #: Of the cases that are not in seconds.
@@ -54,7 +63,7 @@ class Benchmark:
         self.options = options
         self.samples: dict[tuple[str, str], list[float]] = defaultdict(list)
         self.rates: dict[str, list[tuple[float, float]]] = {}
-        needs_table = {"short", "long", "false-alarm", "throughput"} & set(options.only)
+        needs_table = {"short", "long", "reading", "false-alarm", "throughput"} & set(options.only)
         self.backlog = Backlog(ROWS if needs_table else 1)
 
     def wants(self, part: str, round_number: int) -> bool:
@@ -82,8 +91,8 @@ class Benchmark:
 
     def crash(self, case: str, round_number: int, build: str = "specreds") -> None:
         before = sandbox.settle()
-        with Ledger() as ledger:
-            disk = CrashedDisk(before)
+        with distant_ceph(self.options.ceph_ms), Ledger() as ledger:
+            disk = CrashedDisk(before, self.options.ceph_ms)
             sandbox.drop_osd_caches()
             # Ceph's monitor has just committed the snapshot, and would hold a fence back.
             time.sleep(2.5)
@@ -157,6 +166,12 @@ class Benchmark:
         for build in rotated(list(BUILDS), number) if wants("release") else ["specreds"]:
             self.play_build(build, number)
         builds.run_from(BUILDS["specreds"])
+        if wants("reading"):
+            self.backlog.build(UPDATES["recovery that reads"])
+            self.crash("recovery that reads", number)
+        if wants("many"):
+            for contender, seconds in zip(("one alone", "the last of 20"), many.crashes(20)):
+                self.add("many services", contender, seconds)
         if wants("newcomers"):
             self.count_refusals()
         if wants("long") or wants("false-alarm"):
@@ -179,7 +194,7 @@ def results_of(samples: dict[tuple[str, str], list[float]]) -> list[Json]:
         oracles = [
             others
             for (other_case, name), others in samples.items()
-            if other_case == case and name.startswith(("oracle", "no-failover"))
+            if other_case == case and name.startswith(("oracle", "no-failover", "one alone"))
         ]
         fastest = [min(each) for each in zip_longest(*oracles, fillvalue=math.inf)]
         rows.append(result("outage", case, contender, unit_of(case), seconds, fastest))
@@ -244,8 +259,9 @@ def measure(options: argparse.Namespace, report: Json) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench-failover", description=__doc__)
-    parts = FOR_ANY_DATABASE if "MYSQL_HOST" in os.environ else PARTS
+    parts = (*FOR_ANY_DATABASE, "reading") if "MYSQL_HOST" in os.environ else PARTS
     parser.add_argument("--service", help="postgres, mariadb (on XFS) or mariadb-official (ext4)")
+    parser.add_argument("--ceph-ms", type=float, default=0, help="a round trip, in the recoveries")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--slow-rounds", type=int, default=1, help=f"for {', '.join(SLOW)}")
     parser.add_argument(

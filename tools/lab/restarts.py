@@ -9,6 +9,7 @@ import rbd
 
 from . import engine, sandbox
 from .clients import first_write
+from .link import distant_ceph
 from .sandbox import ADDRESS, Json, run
 
 NAME = "copy"
@@ -17,7 +18,8 @@ NAME = "copy"
 class CrashedDisk:
     """A snapshot of a running service's disk, which is what a power cut would have left."""
 
-    def __init__(self, service: Json) -> None:
+    def __init__(self, service: Json, ceph_ms: float) -> None:
+        self._ceph_ms = ceph_ms
         self._snapshot = f"{service['name']}@crashed"
         self._definition = engine.definition_of(service)
         run("rbd", "snap", "create", "--no-progress", self._snapshot)
@@ -29,7 +31,8 @@ class CrashedDisk:
     def _copy(self) -> Iterator[None]:
         run("rbd", "cp", "--no-progress", "--sparse-size=4M", self._snapshot, NAME)
         sandbox.drop_osd_caches()
-        yield
+        with distant_ceph(self._ceph_ms):
+            yield
         run("rbd", "rm", "--no-progress", NAME)
 
     def _serve_from_volume(self, host: str) -> float:

@@ -72,8 +72,8 @@ prepare_service() {
   write_haproxy_config >"$state/haproxy.cfg"
   spawn control haproxy haproxy -f "$state/haproxy.cfg" -db
   install_image "${service%-*}"
-  # The tests and benchmarks of the commit modes add services of their own.
-  [[ $commit == local || $service == sqlite ]] || install_image sqlite
+  # Benchmarks, and the tests of the commit modes, add services of their own.
+  [[ $commit == local && -z ${SPECREDS_SANDBOX_WITH_SQLITE:-} || $service == sqlite ]] || install_image sqlite
 }
 
 is_serving() {
