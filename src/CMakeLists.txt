@@ -1,13 +1,14 @@
 # Each directory is one library, and may use only those that it links.
 function(specreds_library name)
-  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cc)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${name}/*.cc)
   add_library(specreds_${name} STATIC ${sources})
   target_include_directories(specreds_${name} PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
   target_link_libraries(specreds_${name} PUBLIC ${ARGN})
 endfunction()
 
 specreds_library(base fmt::fmt spdlog::spdlog nlohmann_json::nlohmann_json Threads::Threads)
-specreds_library(disk specreds_base specreds_format Boost::headers ${RBD_LIBRARY} ${RADOS_LIBRARY})
+specreds_library(ceph specreds_base specreds_format Boost::headers ${RBD_LIBRARY} ${RADOS_LIBRARY})
+specreds_library(disk specreds_ceph)
 specreds_library(failover specreds_base)
 # It has no I/O, and takes only the buffers from librados.
 specreds_library(replica specreds_failover specreds_format ${RADOS_LIBRARY})

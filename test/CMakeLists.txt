@@ -13,7 +13,7 @@ add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc
 target_link_libraries(unit_tests PRIVATE specreds_adopt specreds_bench GTest::gtest_main rapidcheck)
 
 # Small enough to build once more for each sanitizer.
-add_executable(concurrency_tests disk/sequencer_test.cc ${PROJECT_SOURCE_DIR}/src/disk/sequencer.cc)
+add_executable(concurrency_tests ceph/sequencer_test.cc ${PROJECT_SOURCE_DIR}/src/ceph/sequencer.cc)
 target_include_directories(concurrency_tests PRIVATE ${PROJECT_SOURCE_DIR}/src)
 target_link_libraries(concurrency_tests PRIVATE GTest::gtest_main)
 

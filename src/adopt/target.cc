@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "base/wait.h"
-#include "disk/fence.h"
-#include "disk/notes.h"
+#include "ceph/fence.h"
+#include "ceph/notes.h"
 #include "disk/superposition.h"
 
 namespace specreds::adopt {

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/json.h"
-#include "disk/connection.h"
+#include "ceph/connection.h"
 
 namespace specreds::adopt {
 

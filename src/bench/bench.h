@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds::bench {
 

@@ -3,7 +3,7 @@
 #include "bench/load.h"
 #include "bench/measures.h"
 #include "bench/scratch.h"
-#include "disk/fence.h"
+#include "ceph/fence.h"
 
 namespace specreds::bench {
 namespace {

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "bench/target.h"
-#include "disk/connection.h"
-#include "disk/object_set.h"
+#include "ceph/connection.h"
+#include "disk/store/object_set.h"
 #include "disk/superposition.h"
 
 namespace specreds::bench {

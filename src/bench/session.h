@@ -6,7 +6,7 @@
 #include "base/output.h"
 #include "base/wait.h"
 #include "bench/report.h"
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds::bench {
 

@@ -7,7 +7,7 @@
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds::cli {
 

@@ -1,9 +1,9 @@
 #include "base/output.h"
 #include "base/text.h"
+#include "ceph/connection.h"
 #include "cli/prompts.h"
 #include "cli/service_access.h"
 #include "cli/service_commands.h"
-#include "disk/connection.h"
 #include "disk/superposition.h"
 
 namespace specreds::cli {

@@ -4,7 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds::cli {
 

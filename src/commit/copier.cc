@@ -4,7 +4,7 @@
 
 #include "commit/fingerprints.h"
 #include "commit/in_flight.h"
-#include "disk/tracker.h"
+#include "disk/store/tracker.h"
 
 namespace specreds::commit {
 namespace {

@@ -3,10 +3,10 @@
 #include <xxhash.h>
 
 #include "base/error.h"
+#include "ceph/operate.h"
 #include "cls_specreds/encoding.h"
 #include "commit/in_flight.h"
-#include "disk/operate.h"
-#include "disk/overlay_names.h"
+#include "disk/store/overlay_names.h"
 
 namespace specreds::commit {
 namespace {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/wakeup.h"
-#include "disk/sequencer.h"
+#include "ceph/sequencer.h"
 
 namespace specreds::commit {
 

@@ -3,8 +3,8 @@
 #include <charconv>
 
 #include "base/error.h"
-#include "disk/operate.h"
-#include "disk/overlay_names.h"
+#include "ceph/operate.h"
+#include "disk/store/overlay_names.h"
 
 namespace specreds::commit {
 namespace {

@@ -4,8 +4,8 @@
 // may be in flight, what survives is a prefix, and changing the record fences whoever appends.
 #pragma once
 
-#include "disk/connection.h"
-#include "disk/sequencer.h"
+#include "ceph/connection.h"
+#include "ceph/sequencer.h"
 #include "replica/log_state.h"
 
 namespace specreds::commit {

@@ -10,7 +10,7 @@
 
 #include "base/log.h"
 #include "base/mask.h"
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 #include "ec2/ec2.h"
 #include "failover/types.h"
 #include "hosts/docker.h"

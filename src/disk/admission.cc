@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "base/wait.h"
-#include "disk/fence.h"
-#include "disk/overlay_names.h"
+#include "ceph/fence.h"
+#include "disk/store/overlay_names.h"
 
 namespace specreds {
 namespace {

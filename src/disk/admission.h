@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <string>
 
-#include "disk/link.h"
+#include "disk/io/link.h"
 
 namespace specreds {
 

@@ -8,7 +8,7 @@
 #include <span>
 #include <string>
 
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds {
 

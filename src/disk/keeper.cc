@@ -6,9 +6,9 @@
 #include "base/log.h"
 #include "base/random.h"
 #include "base/wait.h"
+#include "ceph/fence.h"
 #include "disk/admission.h"
-#include "disk/fence.h"
-#include "disk/generations.h"
+#include "disk/store/generations.h"
 
 namespace specreds {
 namespace {

@@ -21,7 +21,7 @@
 
 #include "base/wait.h"
 #include "disk/disk.h"
-#include "disk/request_queue.h"
+#include "disk/io/request_queue.h"
 
 namespace specreds {
 

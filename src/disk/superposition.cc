@@ -5,11 +5,11 @@
 
 #include "base/error.h"
 #include "base/wait.h"
+#include "ceph/fence.h"
 #include "disk/disk.h"
-#include "disk/fence.h"
-#include "disk/full_pool.h"
-#include "disk/generations.h"
-#include "disk/tracker.h"
+#include "disk/io/full_pool.h"
+#include "disk/store/generations.h"
+#include "disk/store/tracker.h"
 
 namespace specreds {
 namespace {

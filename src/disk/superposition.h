@@ -6,9 +6,9 @@
 #include <memory>
 #include <optional>
 
+#include "ceph/cluster.h"
+#include "ceph/image.h"
 #include "cls_specreds/record.h"
-#include "disk/cluster.h"
-#include "disk/image.h"
 
 namespace specreds {
 

@@ -1,6 +1,6 @@
 #include "monitor/drill_ground.h"
 
-#include "disk/fence.h"
+#include "ceph/fence.h"
 #include "monitor/launch.h"
 #include "monitor/records.h"
 #include "monitor/service_disk.h"

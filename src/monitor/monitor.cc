@@ -6,7 +6,7 @@
 #include <future>
 
 #include "base/signals.h"
-#include "disk/fence_ledger.h"
+#include "ceph/fence_ledger.h"
 #include "monitor/records.h"
 #include "monitor/term.h"
 #include "monitor/web.h"

@@ -1,10 +1,10 @@
 #include "monitor/service_disk.h"
 
 #include "base/error.h"
-#include "disk/fence.h"
-#include "disk/notes.h"
+#include "ceph/fence.h"
+#include "ceph/notes.h"
+#include "ceph/write_check.h"
 #include "disk/superposition.h"
-#include "disk/write_check.h"
 #include "monitor/records.h"
 
 namespace specreds {

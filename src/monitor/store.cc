@@ -4,8 +4,8 @@
 
 #include "base/error.h"
 #include "base/json.h"
-#include "disk/connection.h"
-#include "disk/fence.h"
+#include "ceph/connection.h"
+#include "ceph/fence.h"
 
 namespace specreds {
 namespace {

@@ -6,7 +6,7 @@
 #include <optional>
 #include <string>
 
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds {
 

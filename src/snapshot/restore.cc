@@ -3,8 +3,8 @@
 #include "base/error.h"
 #include "base/output.h"
 #include "base/wait.h"
+#include "ceph/notes.h"
 #include "commit/backing.h"
-#include "disk/notes.h"
 #include "disk/superposition.h"
 
 namespace specreds {

@@ -4,11 +4,11 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "ceph/fence.h"
+#include "ceph/notes.h"
+#include "ceph/rbd_class.h"
 #include "commit/write_log.h"
-#include "disk/fence.h"
-#include "disk/notes.h"
-#include "disk/rbd_class.h"
-#include "disk/tracker.h"
+#include "disk/store/tracker.h"
 
 namespace specreds {
 namespace {

@@ -5,7 +5,7 @@
 #include <optional>
 #include <vector>
 
-#include "disk/connection.h"
+#include "ceph/connection.h"
 
 namespace specreds {
 

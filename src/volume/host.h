@@ -7,7 +7,7 @@
 #include <thread>
 
 #include "base/json.h"
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 #include "volume/site_check.h"
 
 namespace specreds {

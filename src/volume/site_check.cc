@@ -5,8 +5,8 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "ceph/operate.h"
 #include "commit/in_flight.h"
-#include "disk/operate.h"
 
 namespace specreds {
 namespace {

@@ -5,7 +5,7 @@
 #include <optional>
 
 #include "base/wait.h"
-#include "disk/cluster.h"
+#include "ceph/cluster.h"
 
 namespace specreds {
 

@@ -9,7 +9,7 @@
 #include "base/error.h"
 #include "base/log.h"
 #include "base/text.h"
-#include "disk/connection.h"
+#include "ceph/connection.h"
 #include "hosts/docker.h"
 #include "volume/cache_map.h"
 #include "volume/hold.h"

@@ -2,8 +2,8 @@
 
 import re
 
-from lab import harmless
-from lab.campaign import campaign, parse
+from lab.campaign import harmless
+from lab.campaign.main import campaign, parse
 from lab.crowd import EVERYONE
 
 

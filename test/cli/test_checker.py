@@ -8,7 +8,15 @@ import pytest
 
 from lab.linearizability import Operation, first_violation
 from lab.sandbox import Failure
-from lab.witness import FALSE_ALARM, FALSE_HEALTH, RETURN, Round, Sample, false_health, judge
+from lab.campaign.witness import (
+    FALSE_ALARM,
+    FALSE_HEALTH,
+    RETURN,
+    Round,
+    Sample,
+    false_health,
+    judge,
+)
 
 
 def some_order_works(history):

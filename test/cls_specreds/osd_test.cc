@@ -1,7 +1,7 @@
 // The class inside real OSDs, given what no correct client would send.
 #include "base/error.h"
 #include "cls_specreds/client.h"
-#include "disk/tracker.h"
+#include "disk/store/tracker.h"
 #include "test/support/image_test.h"
 
 namespace specreds::test {

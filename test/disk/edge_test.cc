@@ -1,7 +1,7 @@
 // What operators and stock librbd do to an image under an open disk.
 #include "base/wait.h"
+#include "ceph/fence.h"
 #include "cls_specreds/encoding.h"
-#include "disk/fence.h"
 #include "test/support/image_test.h"
 
 namespace specreds::test {

@@ -3,10 +3,10 @@
 
 #include "base/error.h"
 #include "cls_specreds/encoding.h"
-#include "disk/fold_pacer.h"
-#include "disk/generations.h"
-#include "disk/overlay_names.h"
-#include "disk/segments.h"
+#include "disk/io/fold_pacer.h"
+#include "disk/io/segments.h"
+#include "disk/store/generations.h"
+#include "disk/store/overlay_names.h"
 #include "test/support/golden.h"
 
 namespace specreds {

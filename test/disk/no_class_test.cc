@@ -3,11 +3,11 @@
 #include <set>
 #include <thread>
 
-#include "disk/orphans.h"
-#include "disk/overlay_store.h"
-#include "disk/rbd_class.h"
-#include "disk/stock_transaction.h"
-#include "disk/tracker.h"
+#include "ceph/rbd_class.h"
+#include "disk/store/orphans.h"
+#include "disk/store/overlay_store.h"
+#include "disk/store/stock_transaction.h"
+#include "disk/store/tracker.h"
 #include "test/support/image_test.h"
 
 namespace specreds::test {

@@ -2,8 +2,8 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "base/wait.h"
+#include "ceph/fence.h"
 #include "cls_specreds/extent_map.h"
-#include "disk/fence.h"
 #include "test/support/image_test.h"
 
 namespace specreds::test {

@@ -9,7 +9,7 @@
 #include "cls_specreds/encoding.h"
 #include "cls_specreds/extent_map.h"
 #include "config/config.h"
-#include "disk/generations.h"
+#include "disk/store/generations.h"
 #include "monitor/records.h"
 #include "replica/log_state.h"
 #include "volume/options.h"

@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from lab import harmless, sandbox
+from lab import sandbox
+from lab.campaign import harmless
 from lab.clients import Mariadb
 from lab.sandbox import wait_until
 

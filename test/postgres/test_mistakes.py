@@ -1,6 +1,7 @@
 """PostgreSQL with a hurried operator."""
 
-from lab import harmless, sandbox
+from lab import sandbox
+from lab.campaign import harmless
 from lab.clients import Postgres
 from lab.load import Ledger
 from lab.sandbox import attempt, fault, run, service, settle, wait_until

@@ -7,7 +7,7 @@
 #include <random>
 
 #include "base/error.h"
-#include "disk/connection.h"
+#include "ceph/connection.h"
 #include "disk/disk.h"
 #include "disk/superposition.h"
 

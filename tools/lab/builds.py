@@ -46,7 +46,7 @@ def roll_monitor(monitor: str, build: Path) -> None:
     [other] = set(MONITORS) - {monitor}
     [pid] = sandbox.pids(monitor, MONITOR)
     os.kill(pid, signal.SIGTERM)
-    wait_until(f"{other} to lead", lambda: sandbox.status()["leader"] == other)
+    wait_until(f"{other} to lead", lambda: bool(sandbox.status()["leader"] == other))
     wait_until(f"the end of {monitor}", lambda: not Path(f"/proc/{pid}").exists())
     sandbox.spawn(monitor, "monitor", *from_build(build), "specreds", "monitor", "--name", monitor)
     wait_until(f"the start of {monitor}", lambda: builds_on(monitor, MONITOR) == {build})

@@ -67,7 +67,8 @@ class Postgres(SqlClient):
     upsert = "ON CONFLICT (k) DO UPDATE SET v = %s"
 
     def __init__(self, **options: object) -> None:
-        self.connection = psycopg2.connect(**{"connect_timeout": 2, **options})
+        options.setdefault("connect_timeout", 2)
+        self.connection = psycopg2.connect(**options)
         self.connection.autocommit = True
 
     def check_integrity(self) -> None:
