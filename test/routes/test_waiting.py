@@ -69,9 +69,9 @@ def test_a_file_that_would_refuse_them_lets_them_in_to_the_last(routed, old):
 
 
 def test_clients_that_never_get_through_are_cut_off_though_the_scout_does(routed, old):
-    # It stands in for a host that is farther away than `timeout connect`. No packet is sent, since
-    # this machine does not have that address.
-    haproxy, route = routed(SAMPLE.replace("disabled", "disabled source 192.0.2.9"))
+    # It stands in for a host that is farther away than `timeout connect`.
+    old.ignore("127.0.0.2")
+    haproxy, route = routed(SAMPLE.replace("disabled", "disabled source 127.0.0.2"))
     assert route.call("observe", old) == "idle"
     with ask(haproxy)[0]:
         wait_until("the verdict", lambda: route.call("observe", old) == "cut off", 30)

@@ -1,8 +1,10 @@
 """A Route of the product, a real HAProxy and plain sockets for its servers, all on loopback."""
 
+import array
 import json
 import re
 import socket
+import struct
 import subprocess
 
 from lab.sandbox import BUILD, PROJECT, wait_until
@@ -63,6 +65,20 @@ class Server:
         session = self.listener.accept()[0]
         session.settimeout(PATIENCE)
         return session
+
+    def ignore(self, address):
+        """The kernel drops the packets that come from there."""
+        attach_filter, load, jump_if_equal, accept_bytes = 26, 0x20, 0x15, 0x06
+        source_in_ip_header = 0xFFF0000C
+        steps = [
+            (load, 0, 0, source_in_ip_header),
+            (jump_if_equal, 0, 1, int.from_bytes(socket.inet_aton(address), "big")),
+            (accept_bytes, 0, 0, 0),
+            (accept_bytes, 0, 0, 0xFFFF),
+        ]
+        code = array.array("B", b"".join(struct.pack("HBBI", *step) for step in steps))
+        program = struct.pack("HP", len(steps), code.buffer_info()[0])
+        self.listener.setsockopt(socket.SOL_SOCKET, attach_filter, program)
 
     def go_silent(self):
         """With its queue full, the kernel drops new connections' packets, as a dead host does."""
