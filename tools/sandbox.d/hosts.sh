@@ -32,7 +32,7 @@ thaw_containers() {
   local directory
   directory=/sys/fs/cgroup/freezer/$(cgroup_name)/$1
   [[ -d $directory ]] || return 0
-  quietly find "$directory" -name freezer.state -exec sh -c 'echo THAWED >"$1"' - {} \; || true
+  echo THAWED | quietly find "$directory" -name freezer.state -exec tee {} + || true
 }
 
 start_driver() {
