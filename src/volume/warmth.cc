@@ -22,7 +22,7 @@ constexpr const char* kCacheMapKey = "specreds.cache";
 /// A parent gets no release to say that its application is up. It starts first.
 constexpr auto kParentsHeadStart = 1s;
 constexpr auto kSurveyEvery = 10s;
-/// Times the length of a survey, so that it takes a two-hundredth of a core at most.
+/// Times the processor time of a survey, so that it takes a two-hundredth of a core at most.
 constexpr int kRestAfterSurvey = 200;
 constexpr std::uint64_t kBytesInARead = 4 * CacheMap::kChunkBytes;
 constexpr std::size_t kReadsInFlight = 3;
@@ -33,6 +33,13 @@ std::uint64_t room_for_cache() {
     if (line.starts_with("MemAvailable:")) return std::stoull(split(line).at(1)) * 1024 / 2;
   }
   return 0;
+}
+
+/// A survey may also wait for a stalled disk, which is no reason to rest afterwards.
+Clock::duration processor_time_of_thread() {
+  timespec used{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &used);
+  return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
 }
 
 /// An open file would keep the volume from being unmounted.
@@ -153,10 +160,12 @@ void Warmth::warm(const Mapping& mapped, const std::stop_token& stop) {
 
 void Warmth::record(const Mapping& mapped, const std::stop_token& stop) {
   const auto began = Clock::now();
+  const auto used = processor_time_of_thread();
   const auto map = CacheMap::survey(mapped.device, Volumes::mountpoint(mapped.volume),
                                     [&] { return may_use(mapped, stop); });
   if (!map) return;
-  next_survey_ = std::max(next_survey_, began + (Clock::now() - began) * kRestAfterSurvey);
+  next_survey_ =
+      std::max(next_survey_, began + (processor_time_of_thread() - used) * kRestAfterSurvey);
   const std::string text = map->encode();
   const std::size_t hash = std::hash<std::string>()(text);
   if (hash != stored_hash_) store_.write(mapped.image, text);

@@ -37,7 +37,7 @@ def test_the_next_primary_gets_what_the_last_had_read(deployment, tmp_path):
     before = deployment.start()
     name = deployment.names[0]
     script = """cd /data; for f in read written; do dd if=/dev/urandom of=$f bs=1M count=8; done
-        sync; cat read >/dev/null"""
+        sync -f .; cat read >/dev/null"""
     deployment.docker(before, "exec", "sh", "-c", script)
     header = "rbd_header." + json.loads(run("rbd", "info", "--format=json", name))["id"]
     stored = ("rados", "--pool=rbd", "getomapval", header, "specreds.cache", tmp_path / "map")
