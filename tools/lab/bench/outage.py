@@ -45,13 +45,19 @@ PARTS = (
     "newcomers",
     "cold-cache",
     "steady",
+    "fences",
     "throughput",
     *patroni.SETTINGS,
 )
 RELEASE = "033c608"
 BUILDS = {"specreds": BUILD.resolve(), RELEASE: BUILD.resolve() / "releases" / RELEASE / "build"}
 #: Of the cases that are not in seconds.
-UNITS = {"cold cache": "share", "steady writes": "tps", "refused newcomers": "clients"}
+UNITS = {
+    "cold cache": "share",
+    "steady writes": "tps",
+    "refused newcomers": "clients",
+    "fences under load": "fences",
+}
 STEPS = ("detection", "super", "start", "recovery", "switch")
 
 
@@ -144,7 +150,7 @@ class Benchmark:
 
     def play_build(self, build: str, number: int) -> None:
         """The parts that the last release plays too."""
-        for part in ("short", "switchover", "cold-cache", "steady"):
+        for part in ("short", "switchover", "cold-cache", "steady", "fences"):
             if not self.wants(part, number):
                 continue
             builds.run_from(BUILDS[build])
@@ -156,6 +162,9 @@ class Benchmark:
             elif part == "cold-cache":
                 share, self.rates[build] = pgbench.around_a_crash()
                 self.add("cold cache", build, share)
+            elif part == "fences":
+                count = pgbench.fences_under_load(60 * self.options.load_minutes)
+                self.add("fences under load", build, count)
             else:
                 self.add("steady writes", build, pgbench.steady_writes())
 
@@ -203,7 +212,7 @@ def results_of(samples: dict[tuple[str, str], list[float]]) -> list[Json]:
         if case == "short recovery":
             rivals["patroni-fastest"] = samples.get(("standby", "patroni-fastest"))
         for rival, theirs in rivals.items():
-            if contender == "specreds" and theirs:
+            if contender == "specreds" and theirs and all(theirs):
                 rows.append(
                     result("outage", case, f"specreds / {rival}", unit_of(case), seconds, theirs)
                 )
@@ -263,6 +272,7 @@ def main() -> None:
     parts = (*FOR_ANY_DATABASE, "reading") if "MYSQL_HOST" in os.environ else PARTS
     parser.add_argument("--service", help="postgres, mariadb (on XFS) or mariadb-official (ext4)")
     parser.add_argument("--ceph-ms", type=float, default=0, help="a round trip, in the recoveries")
+    parser.add_argument("--load-minutes", type=float, default=1, help="of the part fences")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--slow-rounds", type=int, default=1, help=f"for {', '.join(SLOW)}")
     parser.add_argument(

@@ -68,6 +68,20 @@ def around_a_crash() -> tuple[float, list[tuple[float, float]]]:
     return share, [(at - crashed, rate) for at, rate in [*earlier, (crashed, 0), *later]]
 
 
+def fences_under_load(seconds: float) -> int:
+    """How many entries Ceph's blocklist gains while pgbench fills the cores, and nothing fails."""
+
+    def entries() -> set[str]:
+        listing = run("ceph", "osd", "blocklist", "ls")
+        return {line.split()[0] for line in listing.splitlines() if line}
+
+    sandbox.settle()
+    cache_tables()
+    before = entries()
+    rates(seconds, "--client=32", "--jobs=2", "--builtin=select-only@9", "--builtin=tpcb-like@1")
+    return len(entries() - before)
+
+
 def steady_writes() -> float:
     """Transactions a second of pgbench's usual script, which is three updates and an insert."""
     sandbox.settle()

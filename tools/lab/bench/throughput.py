@@ -69,6 +69,7 @@ def after_promotion(rows: int) -> tuple[list[Json], Json]:
         }
         for name, samples in rates.items()
     ]
+    results.append(result("throughput", "the fold under that load", "its length", "s", [folded]))
     plot = {
         "name": "throughput",
         "title": "PostgreSQL after a promotion",
