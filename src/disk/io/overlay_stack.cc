@@ -242,6 +242,8 @@ void OverlayStack::send_to_base(Piece& piece, Done done) {
   assert(!speculating_ || piece.operation == Operation::kRead);
   switch (piece.operation) {
     case Operation::kRead:
+      // A recovery is in a hurry as a whole. A primary's client waits for its one read.
+      if (speculating_) return base_reads_.read(span, piece.target, std::move(done));
       return link_->base.read(span.image_offset, span.length, piece.target, std::move(done));
     case Operation::kWrite:
       return link_->base.write(span.image_offset, std::move(piece.data), std::move(done));

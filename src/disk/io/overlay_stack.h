@@ -8,6 +8,7 @@
 
 #include "disk/io/link.h"
 #include "disk/io/object_io.h"
+#include "disk/io/read_merger.h"
 #include "disk/store/object_set.h"
 
 namespace specreds {
@@ -91,6 +92,10 @@ class OverlayStack {
   std::size_t overlay_writes_ = 0;           // Gathered or in flight.
   std::optional<std::uint64_t> collecting_;  // It has gathered writes, and none in flight.
   Link* link_ = nullptr;
+  ReadMerger base_reads_{
+      [this](std::uint64_t offset, std::uint32_t length, char* target, Done done) {
+        link_->base.read(offset, length, target, std::move(done));
+      }};
   std::uint64_t image_bytes_ = 0;
   std::vector<Layer> layers_;
   bool speculating_ = false;
