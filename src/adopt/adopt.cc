@@ -186,6 +186,11 @@ class Adoption {
 
   void require_no_service() {
     for (const ServiceConfig& service : config_.services) {
+      if (service.disk == disk_ && !options_.undo) {
+        fail(EEXIST, "{} is the disk of the service {} in {} already; {}", disk_.str(),
+             service.name, options_.config,
+             came_from_it(service.name) ? "the adoption is done" : "choose another --disk");
+      }
       if (service.disk == disk_) {
         fail(EEXIST,
              "{} is the disk of the service {} in {}; take that out first, and reload the monitors",
@@ -198,7 +203,7 @@ class Adoption {
       const records::Service stored = records::decode_service(text, name);
       if (stored.placement.has_served && stored.disk == disk_.str() && target_.size_bytes() > 0) {
         fail(EEXIST,
-             "the service {} has run on {}, which so has newer data than the container; see "
+             "the service {} has run on {}, so that disk is newer than the container's data; see "
              "docs/leave.md",
              name, disk_.str());
       }
@@ -307,7 +312,7 @@ class Adoption {
   }
 
   /// It has room to double. ext4 has an inode for each 16 KiB.
-  [[nodiscard]] std::uint64_t choose_size() const {
+  std::uint64_t choose_size() {
     std::uint64_t used = 0;
     for (const Source& source : sources_) used += std::max(source.bytes, source.inodes * 16384);
     const std::uint64_t roomy = (2 * used / kGibibyte + 1) * kGibibyte;
@@ -316,6 +321,11 @@ class Adoption {
     if (const std::uint64_t least = used + used / 8 + (32U << 20); size < least) {
       fail(ENOSPC, "its data needs {}, and the disk would have {}; give a larger --size",
            size_text(least), size_text(size));
+    }
+    if (size < used + used / 2 + (128U << 20)) {
+      draft_.warnings.push_back(
+          fmt::format("a disk of {} leaves little room beside its {} of data; see specreds grow",
+                      size_text(size), size_text(used)));
     }
     return size;
   }

@@ -47,6 +47,21 @@ std::uint16_t only_port(const std::map<std::string, Publication>& publications) 
   fail(EINVAL, "it exposes no TCP port; say with --port which one its clients use");
 }
 
+/// A container need not declare its port, so one that Docker does not know of may still be right.
+void check_port(const std::map<std::string, Publication>& publications, std::uint16_t port,
+                Draft& draft) {
+  if (publications.empty() || publications.contains(fmt::format("{}/tcp", port))) return;
+  for (const auto& [name, publication] : publications) {
+    if (name.ends_with("/tcp") && publication.host_port == port)
+      fail(EINVAL, "{} is its port on the host; give the one inside it: --port {}", port,
+           port_in(name));
+  }
+  draft.warnings.push_back(
+      fmt::format("it neither publishes nor exposes the port {}; if it does not listen there, give "
+                  "another --port",
+                  port));
+}
+
 std::string tcp_name(const Draft& draft) {
   return draft.service["container"]["port"].dump() + "/tcp";
 }
@@ -76,6 +91,7 @@ void draft_ports(const Config& config, const Json& container, std::uint16_t port
   auto publications = publications_of(container);
   Json& out = draft.service["container"];
   out["port"] = port = port != 0 ? port : only_port(publications);
+  check_port(publications, port, draft);
   std::set<std::uint16_t> taken = in_use;
   taken.insert(kEntrancePort);
   for (const ServiceConfig& service : config.services) {
@@ -111,8 +127,8 @@ void draft_ports(const Config& config, const Json& container, std::uint16_t port
       out["extra_ports"].push_back(extra);
     } else {
       draft.left_out.push_back(fmt::format(
-          "the port {}, because only TCP ports are published, under their own number if that is "
-          "free, and on the service's addresses",
+          "the port {}, because a further port must be TCP, have the same free number on the host, "
+          "and be on the same address as the main one",
           name));
     }
   }

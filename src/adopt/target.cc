@@ -86,7 +86,7 @@ std::string Target::discard() {
   if (progress_.value().copied_as_of) {
     check(librbd::RBD().trash_move(connection_.pool(), spec.name.c_str(), 0),
           "cannot move {} to the trash", spec.str());
-    return "is in Ceph's trash; see: rbd trash ls " + spec.pool;
+    return "is in Ceph's trash, which `rbd trash ls " + spec.pool + "` lists";
   }
   if (progress_->made_image) {
     check(librbd::RBD().remove(connection_.pool(), spec.name.c_str()), "cannot remove {}",

@@ -1,5 +1,7 @@
 #include "cli/deployment.h"
 
+#include <fmt/format.h>
+
 #include "monitor/records.h"
 #include "monitor/status.h"
 
@@ -88,7 +90,10 @@ Deployment::Deployment(const std::string& config_path, const std::string& servic
     if (service.empty() || one.name == service) names_.push_back(one.name);
   }
   if (!service.empty() && names_.empty()) {
-    fail(ENOENT, "{} has no service '{}'", config_path, service);
+    std::vector<std::string> known;
+    for (const ServiceConfig& one : config_.services) known.push_back(one.name);
+    fail(ENOENT, "{} has no service '{}'{}{:.200}", config_path, service,
+         known.empty() ? "" : "; it has: ", fmt::format("{}", fmt::join(known, ", ")));
   }
 }
 

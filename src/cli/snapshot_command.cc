@@ -74,10 +74,9 @@ class SnapshotCommand {
     const bool is_grouped = warn_of_group("The restore leaves {} as they are now");
     if (!arguments_.yes) {
       const std::string question = fmt::format(
-          "{} is stopped, and goes back to how it was at {}. Its present state is kept as a "
-          "snapshot.",
+          "This would stop {}, keep its present state as a snapshot, and take it back to {}.",
           service_, snapshot_json(snapshot).value("time", ""));
-      if (!has_terminal()) fail(EINVAL, "{} To go on, add --yes.", question);
+      if (!has_terminal()) fail(EINVAL, "nothing was changed. {} To go on, add --yes.", question);
       confirm(question + "\nRestore it now?");
     }
     const std::chrono::seconds limit(arguments_.wait_seconds);

@@ -178,12 +178,15 @@ class Program {
         ->required();
     snapshot->add_option("service", operator_.service,
                          "May be left out if there is only one, and no name follows");
-    snapshot->add_option("name", operator_.snapshot,
-                         "The snapshot's; for create, the time by default");
+    snapshot
+        ->add_option("name", operator_.snapshot,
+                     "The snapshot's; for create, manual- and the time by default")
+        ->check([](const std::string& name) { return name.empty() ? "it is empty" : ""; });
     snapshot->add_flag("-y,--yes", operator_.yes, "Restore without asking");
     snapshot->add_flag("--json", operator_.json, "Print JSON");
     add_leave_data(snapshot);
     add_waiting(snapshot);
+    snapshot->get_option("--no-wait")->description("After a restore, do not wait for the start");
     snapshot->footer(
         "A restore stops the service, and first keeps its present state as another snapshot.\n"
         "Example: specreds snapshot create db before-upgrade");

@@ -212,8 +212,9 @@ Api::Backend Api::backend() {
     (server.name == config_.server ? found.ours : found.others.emplace_back()) = server;
   }
   if (found.ours.name.empty()) {
-    fail(ENXIO, "it has no server {0}; add 'server {1} 127.0.0.1:1 disabled' to 'backend {2}'",
-         path(config_.server), config_.server, config_.backend);
+    fail(ENXIO,
+         "it has no server {}; give it the lines that `specreds haproxy` prints, and reload it",
+         path(config_.server));
   }
   return found;
 }

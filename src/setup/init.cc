@@ -34,6 +34,7 @@ std::string first_configuration(const InitOptions& options) {
   }
   if (options.hosts.size() < 2)
     fail(EINVAL, "a failover needs two hosts or more; give --host NAME=ADDRESS for each");
+  std::set<std::string> names;
   for (const std::string& given : options.hosts) {
     const auto equals = given.find('=');
     const std::string name = given.substr(0, equals);
@@ -41,6 +42,7 @@ std::string first_configuration(const InitOptions& options) {
     if (!is_plain_name(name, 63) || (!is_ipv4_address(address) && !is_dns_name(address)))
       fail(EINVAL, "--host needs NAME=ADDRESS, with an IPv4 address or a DNS name, and not '{}'",
            one_line(given));
+    if (!names.insert(name).second) fail(EINVAL, "--host {} is given twice", name);
     document["host"].push_back({{"name", name},
                                 {"address", address},
                                 {"docker", fmt::format("tcp://{}:{}", address, kEntrancePort)}});

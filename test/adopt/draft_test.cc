@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include "adopt/application.h"
+#include "adopt/placement.h"
 #include "config/section.h"
 
 namespace specreds::adopt {
@@ -53,6 +54,17 @@ TEST(Adopt, ReadsAScriptBehindAnEntrypointAndKnowsWhatAStopWouldLose) {
   EXPECT_TRUE(
       Application(container_running({"redis-server", "--save", ""}), none).is_only_in_memory());
   EXPECT_EQ(hazards_of({}, {"/ibdata1", "/mysql.ibd"}), "");
+}
+
+TEST(Adopt, QuestionsAPortThatTheContainerDoesNotHave) {
+  Json container = container_running({});
+  container["HostConfig"]["PortBindings"]["5432/tcp"] = Json::array({{{"HostPort", "5544"}}});
+  Draft draft;
+  EXPECT_THROW(draft_ports({}, container, 5544, {}, draft), Error);
+  draft_ports({}, container, 5432, {}, draft);
+  EXPECT_TRUE(draft.warnings.empty());
+  draft_ports({}, container, 99, {}, draft);
+  EXPECT_TRUE(has(draft.warnings.at(0), "neither publishes nor exposes the port 99"));
 }
 
 TEST(Adopt, GivesTheProbeThePasswordWhereverItWas) {

@@ -62,6 +62,7 @@ def test_it_writes_valid_files_keeps_keys_private_and_overwrites_nothing(specred
         (FIRST[2:], "two hosts or more"),
         ([*FIRST, "--host", "a;b=192.0.2.9"], "--host needs NAME=ADDRESS"),
         ([*FIRST, "--host", "three=192.0.2.11"], "repeats the address 192.0.2.11"),
+        ([*FIRST, "--host", "one=192.0.2.9"], "--host one is given twice"),
         ([*FIRST, "--user", "a'b"], "ceph.user must be"),
         (["--renew"], "cannot open"),
     ],

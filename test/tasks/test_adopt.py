@@ -101,6 +101,7 @@ def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deploym
 
     before = old.serve(result.stdout)
     assert "is the disk of the service" in attempt(*old.words("--undo")).stderr
+    assert "the adoption is done" in attempt(*old.words()).stderr
     deployment.docker(before, "pause")
     after = deployment.wait("healthy", after=before["serial"])
     assert after["problems"] == []
@@ -115,7 +116,7 @@ def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deploym
 
     deployment.path.write_text(deployment.path.read_text().replace(result.stdout, ""))
     for words in (old.words(), old.words("--undo")):
-        assert "has newer data than the container" in attempt(*words).stderr
+        assert "is newer than the container's data" in attempt(*words).stderr
 
 
 def test_a_killed_run_can_be_undone_or_repeated(old, deployment):
@@ -206,6 +207,7 @@ def test_a_failure_after_the_stop_puts_the_container_back(old):
     old.up(command=["sh", "-c", script], stop_signal="SIGTERM")
     result = attempt(*old.words("--size=64M"))
     assert "larger --size" in result.stderr and result.stdout == ""
+    assert "leaves little room" in result.stderr
     assert old.state() == (True, "always")
     run(*old.words("--size=256M"))
     assert old.state() == (False, "no")

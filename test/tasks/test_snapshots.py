@@ -41,7 +41,8 @@ def test_a_snapshot_under_load_has_every_earlier_write_and_a_restore_loses_none(
         ("create", "then"): "has a snapshot then already",
         ("create", "a@b"): "a snapshot's name is up to 63 letters",
         ("create", "auto-mine"): "begins with neither auto-",
-        ("restore", "then"): "add --yes",
+        ("create", ""): "name: it is empty",
+        ("restore", "then"): "nothing was changed. This would stop",
         ("restore", "never", "--yes"): "has no snapshot 'never'",
         ("remove",): "say which snapshot",
     }.items():
