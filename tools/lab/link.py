@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Iterator, NamedTuple
 
-from .sandbox import ADDRESS, run, wait_until
+from .sandbox import ADDRESS, Failure, run, wait_until
 
 #: A direction is named after the site that its packets go to. They enter the link at this device.
 ENTRANCE = {"second": "wan1", "first": "wan2"}
@@ -67,7 +67,7 @@ class Meter:
 
 
 @contextmanager
-def distant_ceph(round_trip_ms: float) -> Iterator[None]:
+def distant_ceph(round_trip_ms: int) -> Iterator[None]:
     """Everyone reaches the first site's Ceph through a delay. Its OSDs stay near each other."""
     if round_trip_ms == 0:
         yield
@@ -80,14 +80,16 @@ def distant_ceph(round_trip_ms: float) -> Iterator[None]:
         link set far up"""
     run("ip", "-batch", "-", stdin=script + "\n")
     Path("/run/near1").write_text("tap://near1\n")
-    command = ["wirefilter", "-v", "/run/near1:tap://far1", "-d", str(round_trip_ms / 2)]
+    # wirefilter counts whole milliseconds, so one direction has all of the delay.
+    command = ["wirefilter", "-v", "/run/near1:tap://far1", "-d", f"LR{round_trip_ms}"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as wire:
         try:
             wait_until("the delay", lambda: "NO-CARRIER" not in run("ip", "link", "show", "far1"))
             run("ip", "link", "set", "storage", "master", "far")
-            print(
-                f"  Ceph is {handshake_ms(ADDRESS['storage'], 3300):.2f} ms away", file=sys.stderr
-            )
+            measured = handshake_ms(ADDRESS["storage"], 3300)
+            if measured < round_trip_ms:
+                raise Failure(f"Ceph is only {measured:.2f} ms away, not {round_trip_ms}")
+            print(f"  Ceph is {measured:.2f} ms away", file=sys.stderr)
             yield
         finally:
             run("ip", "link", "set", "storage", "master", "switch")

@@ -271,7 +271,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench-failover", description=__doc__)
     parts = (*FOR_ANY_DATABASE, "reading") if "MYSQL_HOST" in os.environ else PARTS
     parser.add_argument("--service", help="postgres, mariadb (on XFS) or mariadb-official (ext4)")
-    parser.add_argument("--ceph-ms", type=float, default=0, help="a round trip, in the recoveries")
+    parser.add_argument("--ceph-ms", type=int, default=0, help="a round trip, in the recoveries")
     parser.add_argument("--load-minutes", type=float, default=1, help="of the part fences")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--slow-rounds", type=int, default=1, help=f"for {', '.join(SLOW)}")

@@ -18,7 +18,7 @@ NAME = "copy"
 class CrashedDisk:
     """A snapshot of a running service's disk, which is what a power cut would have left."""
 
-    def __init__(self, service: Json, ceph_ms: float) -> None:
+    def __init__(self, service: Json, ceph_ms: int) -> None:
         self._ceph_ms = ceph_ms
         self._snapshot = f"{service['name']}@crashed"
         self._definition = engine.definition_of(service)
