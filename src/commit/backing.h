@@ -40,6 +40,8 @@ class Backing {
   /// Likewise, but it waits for no write: only until the other site cannot be serving clients.
   virtual void when_active(std::function<void()> release) = 0;
 
+  /// As in Disk. Only one that has no log can be opened unclaimed.
+  virtual void claim(std::uint64_t /*generation*/) {}
   /// No later write becomes durable before those that have completed. False if that holds anyway,
   /// from now on.
   virtual bool add_barrier() { return false; }

@@ -119,7 +119,7 @@ std::vector<SocketAddress> read_haproxy_sockets(const Section& section) {
 ServiceConfig read_service(const Section& section, const std::vector<SocketAddress>& haproxies,
                            Secrets secrets) {
   section.allow({"name", "disk", "filesystem", "mount_options", "format", "owner", "host_labels",
-                 "aborts_before_final", "commit", "unprotected_after", "copy_rate", "container",
+                 "aborts_before_final", "start_early", "commit", "unprotected_after", "copy_rate", "container",
                  "probe", "route", "snapshots", "drills"});
   ServiceConfig service{.name = section.name("name")};
   const std::string disk = section.text("disk");
@@ -142,6 +142,8 @@ ServiceConfig read_service(const Section& section, const std::vector<SocketAddre
   service.policy.container_port = service.container.port;
   service.policy.name = service.name;
   read_commit(section, service);
+  service.policy.starts_early =
+      section.boolean("start_early", true) && service.commit == CommitMode::kLocal;
   read_probe(section.section("probe"), secrets, service);
   service.policy.scratch = service.container.scratch;
   service.route = read_route(section.section("route"), haproxies);

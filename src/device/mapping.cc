@@ -98,7 +98,9 @@ std::string start_server(const std::string& id, const MapRequest& request, Descr
   ours.write_all(to_text({{"ceph", request.ceph},
                           {"image", request.image.str()},
                           {"child", request.role == Role::kChild},
-                          {"generation", request.generation},
+                          // A server that cannot guess must not open whichever child there is.
+                          {"generation", request.guesses ? UINT64_MAX : request.generation},
+                          {"guess", request.guesses ? request.volume : ""},
                           {"commit", name_of(request.commit.mode)},
                           {"other_site", request.commit.other_site},
                           {"members", members},

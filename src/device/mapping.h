@@ -26,6 +26,8 @@ struct MapRequest {
   /// For a child whose guard has a hold: until that ends, it takes the shortcuts of src/recovery/.
   /// Its file system must send flushes.
   bool hurries = false;
+  /// For one that hurries: it reads before it has a generation. See verdict.h.
+  bool guesses = false;
 };
 
 struct Mapping {

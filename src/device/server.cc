@@ -15,6 +15,8 @@
 #include "device/fuse_file.h"
 #include "device/guard.h"
 #include "device/loop.h"
+#include "device/verdict.h"
+#include "recovery/guess.h"
 #include "recovery/read_ahead.h"
 #include "recovery/write_behind.h"
 
@@ -115,6 +117,14 @@ CommitOptions commit_options(const Json& request) {
   return commit;
 }
 
+std::unique_ptr<Backing> hurry(std::unique_ptr<Backing> disk, bool is_guess) {
+  using Trial = recovery::WriteBehind::Trial;
+  disk = std::make_unique<recovery::ReadAhead>(std::move(disk));
+  if (disk->health().has_log) return disk;
+  return std::make_unique<recovery::WriteBehind>(std::move(disk),
+                                                 is_guess ? Trial::kOver : Trial::kDue);
+}
+
 }  // namespace
 
 int run(const std::string& id) {
@@ -129,6 +139,7 @@ int run(const std::string& id) {
   std::optional<commit::Gate> gate;
   std::optional<RequestLog> trace;
   std::jthread publishing;
+  std::jthread confirming;
   std::string door;
   try {
     alarm(kOpenLimit.count());
@@ -137,17 +148,18 @@ int run(const std::string& id) {
     const Cluster cluster(request.at("ceph").get<CephArguments>(), Cluster::kNoTimeout);
     trace.emplace();
     std::filesystem::current_path("/");
+    const std::string guessing = request.value("guess", "");
     disk =
         open_backing(cluster, ImageSpec::parse(request.at("image").get<std::string>()),
                      DiskOptions{.role = request.at("child") == true ? Role::kChild : Role::kParent,
                                  .generation = request.at("generation"),
                                  .on_change = [&] { publisher.notify(); },
-                                 .yields_to_stock_clients = true},
+                                 .yields_to_stock_clients = true,
+                                 .is_unclaimed = !guessing.empty()},
                      commit_options(request));
-    const bool hurries = request.value("hurries", false);
-    if (hurries) disk = std::make_unique<recovery::ReadAhead>(std::move(disk));
-    if (hurries && !disk->health().has_log)
-      disk = std::make_unique<recovery::WriteBehind>(std::move(disk));
+    recovery::Guess* guess = nullptr;
+    if (!guessing.empty()) disk.reset(guess = new recovery::Guess(std::move(disk)));
+    if (request.value("hurries", false)) disk = hurry(std::move(disk), guess != nullptr);
     // A driver of 033c608 asks for this, if it is still running when its program is replaced.
     if (const std::uint16_t queue = request.value("gate_queue", std::uint16_t{0}); queue != 0) {
       gate.emplace(queue, [&](auto release) { disk->when_safe(std::move(release)); });
@@ -157,6 +169,12 @@ int run(const std::string& id) {
     }
     alarm(0);
     publishing = publisher.follow(*disk, *trace, door);
+    if (guess != nullptr) {
+      confirming = std::jthread([&publisher, guessing, guess] {
+        verdict::give(guessing, *guess);
+        publisher.notify();
+      });
+    }
   } catch (const std::exception& error) {
     reply({{"code", code_of(error)}, {"message", error.what()}});
     return 1;

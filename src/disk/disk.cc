@@ -100,6 +100,10 @@ void Disk::flush(Completion completion) {
   });
 }
 
+void Disk::claim(std::uint64_t generation) {
+  parts_->keeper.claim(generation);
+}
+
 std::uint64_t Disk::size_bytes() const {
   return parts_->keeper.size_bytes();
 }

@@ -50,6 +50,9 @@ struct DiskOptions {
   /// For a parent that may be mounted. While a stock client uses the image, it is refused: EBUSY.
   /// Otherwise it takes the lock from that client, as stock librbd does.
   bool yields_to_stock_clients = false;
+  /// For a child whose generation has yet to begin. Until claim() it tells the tracker nothing and
+  /// takes no write, and its reads are guesses: a parent may be changing what they return.
+  bool is_unclaimed = false;
 };
 
 /// Any thread may submit I/O, at any offset and length. A write is durable when it completes.
@@ -87,6 +90,10 @@ class Disk {
   }
   /// Completes after every request that was submitted before it, reads too, as librbd's does.
   void flush(Completion completion);
+
+  /// Makes an unclaimed disk the child of `generation`, once that is sealed. The reads that are
+  /// submitted afterwards are a child's. It throws as the constructor does, and the disk is then lost.
+  void claim(std::uint64_t generation);
 
   [[nodiscard]] std::uint64_t size_bytes() const;
   [[nodiscard]] DiskPhase phase() const;

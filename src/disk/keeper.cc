@@ -54,6 +54,19 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
     }
     throw;
   }
+  if (!options_.is_unclaimed) thread_ = std::thread([this] { run(); });
+}
+
+void Keeper::claim(std::uint64_t generation) {
+  if (!std::exchange(options_.is_unclaimed, false)) fail(EINVAL, "{} is claimed already", name_);
+  try {
+    open_child(generation);
+  } catch (...) {
+    set_phase(DiskPhase::kLost);
+    set_access(Access::kLost);
+    wait_for_idle();
+    throw;
+  }
   thread_ = std::thread([this] { run(); });
 }
 
@@ -61,18 +74,26 @@ Keeper::~Keeper() {
   sequencer_.call([] {});  // The last completion may still be inside the queue.
 }
 
+void Keeper::open_child(std::uint64_t number) {
+  const cls::Generation generation = claim_child(*link_, session_, number);
+  generation_ = generation.number;
+  link_->connection.wait_for_latest_map();
+  // No later read may share its request with one from before the fence.
+  set_access(Access::kHeld);
+  wait_for_idle();
+  link_->base.catch_up();
+  if (!options_.knows_log) require_no_log(*link_);
+  load_layers(link_->tracker.get(), &generation);
+  set_size(generation.size_bytes);
+  set_access(Access::kChild);
+}
+
 void Keeper::open() {
-  if (options_.role == Role::kChild) {
-    const cls::Generation generation = claim_child(*link_, session_, options_.generation);
-    generation_ = generation.number;
-    link_->connection.wait_for_latest_map();
-    link_->base.catch_up();
-    if (!options_.knows_log) require_no_log(*link_);
-    load_layers(link_->tracker.get(), &generation);
-    set_size(generation.size_bytes);
-    set_access(Access::kChild);
-    return;
+  if (options_.is_unclaimed) {
+    set_size(link_->base.info().size_bytes);
+    return set_access(Access::kUnclaimed);
   }
+  if (options_.role == Role::kChild) return open_child(options_.generation);
   if (options_.yields_to_stock_clients) require_no_stock_user(*link_);
   fenced_writers_.push_back(claim_parent(*link_, session_));
   link_->base.catch_up();
@@ -382,6 +403,7 @@ void Keeper::refresh(bool will_write) {
 }
 
 void Keeper::close() {
+  if (options_.is_unclaimed) link_->ledger_entry.mark_unfenced();
   if (!thread_.joinable()) return;
   {
     const std::lock_guard lock(mutex_);

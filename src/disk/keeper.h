@@ -44,6 +44,7 @@ class Keeper {
   std::optional<Clock::time_point> waiting_since();
   [[nodiscard]] bool is_writer() const { return writing_; }
   [[nodiscard]] bool has_overlays() const { return has_overlays_; }
+  void claim(std::uint64_t generation);
   void refresh(bool will_write);
   std::unique_ptr<Connection> writer_connection();
   bool writes_on(const Connection& connection);
@@ -51,6 +52,7 @@ class Keeper {
 
  private:
   void open();
+  void open_child(std::uint64_t number);
   void run();
   /// One round with the tracker. Reconnects as often as fences make it.
   void step(bool closing);

@@ -18,7 +18,7 @@ constexpr std::size_t kMaxStrays = 64;
 
 const char* name_of(Verb verb) {
   constexpr std::array kNames{"save",   "inspect",  "super",        "seal",    "promote",
-                              "abort",  "clean-up", "test of Ceph", "start",   "stop",
+                              "abort",  "clean-up", "test of Ceph", "start", "confirm",  "stop",
                               "remove", "probe",    "consult",      "examine", "detain",
                               "cut",    "release",  "route",        "record"};
   return kNames.at(static_cast<std::size_t>(verb));
@@ -121,15 +121,23 @@ void Failover::act_on_containers() {
   if (primary && primary_.started) issue(Verb::kProbe, *primary);
   const bool racing = placement_.backup && (stage_ == Stage::kSeal || stage_ == Stage::kRace);
   if (racing && backup_.started) issue(Verb::kProbe, *placement_.backup);
+  const bool guessing = guess_ && (!placement_.backup || stage_ != Stage::kAbort);
+  if (guessing && backup_.started) issue(Verb::kProbe, guess_->instance);
 
   // The next leader must know of every instance that starts, and want none that is removed.
   if (!is_saved()) return;
   auto start = [&](const Instance& instance, const Health& health) {
     if (health.started || !health.start_error.empty()) return;
-    if (Action* action = issue(Verb::kStart, instance)) action->image = placement_.image;
+    if (Action* action = issue(Verb::kStart, instance)) {
+      action->image = placement_.image;
+      action->is_guess = is_guess(instance.serial);
+    }
   };
   if (primary) start(*primary, primary_);
   if (racing) start(*placement_.backup, backup_);
+  if (guessing) start(guess_->instance, backup_);
+  // Like a start, it waits for the seal on the host, where that is seen first.
+  if (guessing && racing) issue(Verb::kConfirm, *placement_.backup);
   if (primary && !placement_.backup && request_ && request_->command != Command::kFailover &&
       !request_->stopped && !is_examining_before_move() &&
       !(exposure_ == Exposure::kRouted && is_ousting())) {
@@ -190,6 +198,8 @@ Failover::LaneKey Failover::lane_of(Verb verb, std::uint64_t serial) {
       return {Track::kCleanUp, 0};
     case Verb::kTestCeph:
       return {Track::kCeph, 0};
+    case Verb::kConfirm:
+      return {Track::kConfirm, serial};
     case Verb::kConsult:
       return {Track::kConsult, serial};
     case Verb::kExamine:

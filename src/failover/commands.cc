@@ -189,6 +189,7 @@ void Failover::vacate_disk() {
     episode_.reset();
     begin_episode("repair", "");
     placement_.repair = Repair{new_instance(*host), request_->token};
+    announce(placement_.repair->instance);
     repair_ = {.started = now_};
   }
   request_.reset();

@@ -51,6 +51,7 @@ void Failover::decide() {
   needs_host_ = false;
   watch_other_site();
   if (request_ && !request_->leave_data && !placement_.data_outside.empty()) request_.reset();
+  if (is_only_guessing()) tend_guess();
   if (placement_.backup) steer_speculation();
   if (placement_.repair) tend_repair();
   if (duty_ == Duty::kStandby && !placement_.backup) return stand_down();
@@ -142,6 +143,9 @@ void Failover::steer_speculation() {
     }
   }
   if (stage_ == Stage::kSeal && disk_ && disk_->dirty) abort_as_dirty();
+  // It may have read a torn disk, so its host gets no blame.
+  if (guess_ && stage_ <= Stage::kRace && !start_trouble(backup, backup_).empty())
+    abort_speculation(kWrongGuess, "");
   // Not before the seal's result: if that fails, so does the start, through no fault of its host.
   if (stage_ == Stage::kRace) {
     const std::string trouble = start_trouble(backup, backup_);
@@ -155,10 +159,10 @@ void Failover::steer_speculation() {
       last_start_failure_ = "the backup on " + backup.host + " failed: " + trouble;
       blame(backup.host);
       abort_speculation("aborted", last_start_failure_);
-    } else if (backup_.last_answer && !backup_.stalled &&
+    } else if (backup_.last_answer && !backup_.stalled && !guess_ &&
                (!contested || primary_.ended || primary_.stalled || is_deposed() ||
                 suspicion_.allows_promotion(sealed_at_, *backup_.first_answer))) {
-      episode_->answered = backup_.last_answer;
+      episode_->answered = episode_->is_early ? backup_.first_answer : backup_.last_answer;
       stage_ = Stage::kPromote;
     }
   }
@@ -244,6 +248,7 @@ void Failover::place_parent() {
   if (!host) return;
   if (!episode_) begin_episode("start", "no instance was running");
   placement_.primary = new_instance(*host);
+  announce(*placement_.primary);
   episode_->disk_ready = now_;
   preferred_host_.clear();
 }
@@ -265,12 +270,18 @@ std::optional<Hosts::Choice> Failover::host_for_parent() {
 void Failover::begin_speculation(const std::string& cause, bool is_final,
                                  std::optional<Hosts::Choice> host) {
   if (disk_->open_generation != 0) return;  // act_on_disk() is aborting it.
-  if (!host) host = pick_host(true);
-  needs_host_ = !host;
-  if (!host) return;
-  begin_episode("failover", cause);
+  if (guess_ && is_final) drop_guess();
+  if (guess_) {
+    adopt_guess(cause);
+  } else {
+    if (!host) host = pick_host(true);
+    needs_host_ = !host;
+    if (!host) return;
+    begin_episode("failover", cause);
+    placement_.backup = new_instance(*host);
+  }
+  announce(*placement_.backup);
   episode_->is_final = is_final_ = is_final;
-  placement_.backup = new_instance(*host);
   stage_ = Stage::kSuper;
 }
 
@@ -287,14 +298,18 @@ void Failover::abort_as_dirty() {
   quiet_until_ = now_ + kPauseAfterDirty;
 }
 
+void Failover::announce(const Instance& instance) {
+  episode_->to = instance.host;
+  episode_->serial = instance.serial;
+}
+
 Instance Failover::new_instance(const Hosts::Choice& host) {
-  episode_->to = host.name;
-  episode_->serial = ++placement_.last_serial;
-  return {placement_.last_serial, host.name, host.address, policy_.port, 0, policy_.probe_port,
+  return {++placement_.last_serial, host.name, host.address, policy_.port, 0, policy_.probe_port,
           policy_.container_port};
 }
 
 void Failover::drop_primary(bool never_served) {
+  if (is_only_guessing()) drop_guess();
   const Instance old = *std::exchange(placement_.primary, std::nullopt);
   strays_[old.serial] = {old.host, never_served};
   if (placement_.proven && !contains(placement_.maybe_routed, old.host)) {
@@ -314,6 +329,8 @@ void Failover::drop_primary(bool never_served) {
 void Failover::drop_backup() {
   const Instance old = *std::exchange(placement_.backup, std::nullopt);
   backup_ = {};
+  if (guess_) drop_guess();
+  if (episode_->kind == kWrongGuess) return episode_.reset();
   // With no super, a speculation that gave way to Ceph or to another leader did nothing at all.
   if (old.generation == 0 && (!ceph_problem_.empty() || episode_->noticed == born_))
     return episode_.reset();
@@ -340,6 +357,7 @@ bool Failover::is_free(const std::string& host, bool for_backup) const {
   for (const auto* instance : {&placement_.primary, &placement_.backup}) {
     if (*instance && (*instance)->host == host) return false;
   }
+  if (guess_ && guess_->instance.host == host) return false;
   if (std::any_of(strays_.begin(), strays_.end(),
                   [&](const auto& stray) { return stray.second.host == host; })) {
     return false;

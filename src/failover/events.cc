@@ -78,6 +78,7 @@ void Failover::on_duty(Duty duty, std::uint64_t term, bool may_route) {
 Failover::Health* Failover::health_of(std::uint64_t serial) {
   if (placement_.primary && placement_.primary->serial == serial) return &primary_;
   if (placement_.repair && placement_.repair->instance.serial == serial) return &repair_;
+  if (is_guess(serial)) return &backup_;
   return placement_.backup && placement_.backup->serial == serial ? &backup_ : nullptr;
 }
 
@@ -112,6 +113,12 @@ void Failover::on_result(Time now, const Result& result) {
       return on_route(result);
     case Track::kContainer:
       return on_container(result);
+    case Track::kConfirm:
+      lanes_[key] = {};
+      if (!is_guess(action.instance.serial)) return;
+      if (result.ok) guess_.reset();
+      if (!result.ok && stage_ <= Stage::kRace) abort_speculation(kWrongGuess, "");
+      return;
     case Track::kProbe:
       return on_probe(result);
   }
@@ -157,7 +164,8 @@ void Failover::on_probe(const Result& result) {
 
 void Failover::on_disk(const Result& result) {
   const Action& action = result.action;
-  const bool about_backup = health_of(action.instance.serial) == &backup_;
+  const bool about_backup =
+      placement_.backup && placement_.backup->serial == action.instance.serial;
   if (!result.ok) {
     if ((action.verb == Verb::kSuper || action.verb == Verb::kSeal) && about_backup) {
       abort_speculation("aborted", result.message);
@@ -176,7 +184,7 @@ void Failover::on_disk(const Result& result) {
   } else if (about_backup && action.verb == Verb::kSeal) {
     if (stage_ == Stage::kSeal) stage_ = Stage::kRace;
     sealed_at_ = now_;
-    episode_->disk_ready = backup_.started.value_or(now_);
+    episode_->disk_ready = episode_->is_early ? episode_->noticed : backup_.started.value_or(now_);
   } else if (about_backup && action.verb != Verb::kInspect) {
     on_collapsed(result.promoted);
   }
@@ -193,6 +201,11 @@ void Failover::on_collapsed(bool promoted) {
   if (placement_.primary) drop_primary();
   placement_.primary = std::exchange(placement_.backup, std::nullopt);
   primary_ = std::exchange(backup_, {});
+  // Somebody else has promoted its generation, which it cannot claim any more.
+  if (std::exchange(guess_, std::nullopt)) {
+    primary_.start_error = "its generation was promoted before it had claimed it";
+    primary_.collapsed_early = true;
+  }
   // One that is still recovering is left to finish, like a parent.
   placement_.proven = !primary_.collapsed_early;
   placement_.has_served = true;
@@ -248,10 +261,11 @@ void Failover::on_container(const Result& result) {
     if (request_ && request_->command == Command::kSwitchover) placement_.image.reset();
     disk_.reset();
   } else if (!result.ok) {
+    if (result.action.is_guess) lanes_[lane_of(Verb::kStart, serial)] = {};  // It is no problem.
     health->start_error = result.message.empty() ? "it did not start" : result.message;
   } else {
     health->started = now_;
-    if (episode_) episode_->started = now_;
+    if (episode_ && episode_->serial == serial) episode_->started = now_;
   }
 }
 
@@ -293,8 +307,8 @@ void Failover::on_report(Time now, const HostReport& report) {
       strays_[serial].host = report.host;
   }
   const auto repair = placement_.repair ? std::optional(placement_.repair->instance) : std::nullopt;
-  for (const auto* instance :
-       {&std::as_const(placement_).primary, &std::as_const(placement_).backup, &repair}) {
+  const auto backup = guess_ ? std::optional(guess_->instance) : placement_.backup;
+  for (const auto* instance : {&std::as_const(placement_).primary, &backup, &repair}) {
     if (!*instance || (*instance)->host != report.host) continue;
     const auto found = report.instances.find((*instance)->serial);
     on_sighting(**instance, found == report.instances.end() ? Sighting{} : found->second,
@@ -318,8 +332,8 @@ void Failover::on_sighting(const Instance& instance, const Sighting& seen, Time 
     if (asked - seen.disk_stalled < born_)
       ceph_doubted_until_ = std::max(ceph_doubted_until_, born_ + policy_.disk_timeout);
   }
-  if (seen.space) note_space(*seen.space);
-  if (seen.ending && &health != &repair_ && !(request_ && &health == &primary_)) {
+  if (seen.space && !is_guess(instance.serial)) note_space(*seen.space);
+  if (seen.ending && &health != &repair_ && !is_guess(instance.serial) && !(request_ && &health == &primary_)) {
     // The old primary stays in the reports, and must not hide why its successors fail.
     if (!last_exit_ || last_exit_->serial < instance.serial)
       last_exit_ = Exit{instance.host, instance.serial, *seen.ending};

@@ -12,6 +12,8 @@
 //                            ^                        |         |
 //                            '-------- Abort <--------+---------' dirty
 //
+// If the primary's host falls silent, the backup starts even before a probe is missed (guess.cc).
+//
 // Events and operators' commands only update what is known (events.cc, commands.cc). advance() then
 // compares that with what should be: it decides (decisions.cc), and issues each action that is due
 // and not under way (actions.cc). So a failed action is simply issued again, and a new leader needs
@@ -37,6 +39,8 @@ class Failover {
 
   void on_result(Time now, const Result& result);
   void on_report(Time now, const HostReport& report);
+  /// The host has not acknowledged a packet in time. Returns whether a backup starts for that.
+  bool on_silence(Time now, const std::string& host);
   /// Returns why not, or "" if accepted.
   std::string on_command(Time now, const Order& order);
   void on_reload(Time now, Policy policy);
@@ -50,6 +54,8 @@ class Failover {
 
   [[nodiscard]] Status status() const;
   [[nodiscard]] const Placement& placement() const { return placement_; }
+  /// Whether the instance may have read a torn disk, so that nothing it says counts.
+  [[nodiscard]] bool is_guess(std::uint64_t serial) const;
   /// What the last kAbort that was accepted has ended, in words.
   [[nodiscard]] const std::string& last_aborted() const { return last_aborted_; }
 
@@ -58,6 +64,9 @@ class Failover {
   static constexpr Duration kCephTestOverdue{3000};
   /// For the host to report that a stopped primary has let go of the disk.
   static constexpr Duration kWaitAfterStop{3000};
+
+  /// The kind of an episode that is not recorded.
+  static constexpr const char* kWrongGuess = "";
 
   enum class Stage { kSuper, kSeal, kRace, kPromote, kAbort };
   enum class Exposure { kNone, kCut, kReleased, kDetained, kRouted };
@@ -69,6 +78,7 @@ class Failover {
     kCeph,
     kRoute,
     kContainer,
+    kConfirm,
     kProbe,
     kConsult,
     kExamine
@@ -106,6 +116,11 @@ class Failover {
     [[nodiscard]] bool vacates() const {
       return command == Command::kRepair || command == Command::kAcceptDisk;
     }
+  };
+  /// A backup that started before its super, until that has proved right.
+  struct Guess {
+    Instance instance;
+    Time began;
   };
   struct Stray {
     std::string host;
@@ -155,6 +170,8 @@ class Failover {
   void blame(const std::string& host);
   void begin_episode(const char* kind, const std::string& cause);
   void end_episode();
+  /// It is the one that the episode is about.
+  void announce(const Instance& instance);
   Instance new_instance(const Hosts::Choice& host);
   /// Why an instance that is not ready never will be, or "".
   [[nodiscard]] std::string start_trouble(const Instance& instance, const Health& health) const;
@@ -170,6 +187,14 @@ class Failover {
   [[nodiscard]] std::optional<Hosts::Choice> pick_among(
       const std::function<bool(const std::string&)>& acceptable,
       const std::optional<ContainerImage>& image) const;
+
+  // guess.cc
+  /// There is a guess, and no speculation has taken it for its backup.
+  [[nodiscard]] bool is_only_guessing() const { return guess_ && !placement_.backup; }
+  [[nodiscard]] bool may_guess() const;
+  void tend_guess();
+  void adopt_guess(const std::string& cause);
+  void drop_guess();
 
   // other_site.cc
   [[nodiscard]] bool has_lost_other_site() const;
@@ -231,6 +256,8 @@ class Failover {
   std::uint64_t founder_ =
       0;  // The instance that was the first ever to serve, if this leader saw it.
   std::optional<Time> failing_since_;
+  std::optional<Guess> guess_;  // Its health is backup_.
+  Time no_guess_until_;
   Stage stage_ = Stage::kSuper;  // While there is a backup.
   Time sealed_at_;
   bool is_final_ = false;

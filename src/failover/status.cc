@@ -217,6 +217,7 @@ Status Failover::status() const {
     status.replication = primary_.replication;
   }
   if (placement_.backup) status.backup = placement_.backup->host;
+  if (guess_) status.guess = guess_->instance.host;
 
   std::vector<std::string> problems{ceph_problem_};
   // All that would follow is its consequence.

@@ -22,6 +22,8 @@ class Suspicion {
   }
 
   [[nodiscard]] Finding finding() const { return finding_; }
+  /// When the probe with that finding was sent.
+  [[nodiscard]] Time last_probed() const { return probed_; }
   [[nodiscard]] Clients clients() const { return opinion_ ? opinion_->clients : Clients::kUnknown; }
   /// The last probe got no sign of life.
   [[nodiscard]] bool is_missing() const { return finding_ > Finding::kAlive; }

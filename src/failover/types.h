@@ -32,6 +32,7 @@ struct Policy {
   std::string name;   ///< The service's, for the commands that the status suggests.
   std::string probe;  ///< Its fingerprint.
   std::vector<std::string> scratch;
+  bool starts_early = false;  ///< A backup may begin on a guess.
 };
 
 /// One container with its volume. A serial is never used twice.
@@ -117,6 +118,7 @@ struct Episode {
   std::optional<Time> answered;
   Time ended;
   std::optional<Exit> exit;
+  bool is_early = false;  ///< Its backup began on a guess, so the start did not wait for the super.
 };
 
 enum class Verb {
@@ -129,6 +131,7 @@ enum class Verb {
   kCleanUp,
   kTestCeph,  ///< Fails unless the disk's pool takes writes promptly.
   kStart,
+  kConfirm,  ///< Fails unless a backup's guess proves right for its generation.
   kStop,
   kRemove,
   kProbe,
@@ -154,6 +157,8 @@ struct Action {
   std::optional<ContainerImage> image;  ///< For kStart, likewise; for kExamine, if it is known.
   /// For kRemove: no client has used it, so nothing that it wrote needs to be kept.
   bool never_served = false;
+  /// For kStart: it has no generation yet. It fails if the primary's disk turns out to be alive.
+  bool is_guess = false;
 };
 
 /// What kConsult finds.
@@ -244,6 +249,7 @@ class Hosts {
   };
   virtual ~Hosts() = default;
   [[nodiscard]] virtual bool is_up(const std::string& host) const = 0;
+  [[nodiscard]] virtual bool can_guess(const std::string& host) const = 0;
   /// Empty if the host does not say, or the service has no other site.
   [[nodiscard]] virtual std::optional<bool> reaches_other_site(const std::string& host) const = 0;
   /// The best of the acceptable hosts that could run the service at once: from `image`, or else
@@ -267,6 +273,7 @@ struct Status {
   std::optional<Exit> last_exit;  ///< Until the service is back.
   std::vector<std::string> data_outside;
   std::optional<Repair> repair;
+  std::string guess;  ///< Its host.
 
   bool operator==(const Status&) const = default;
 };

@@ -188,7 +188,7 @@ Tunnel Docker::open_stream(const char* method, const std::string& path, const st
       "{} /v{}{} HTTP/1.0\r\nHost: docker\r\nConnection: Upgrade\r\nUpgrade: tcp\r\n"
       "Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{}",
       method, api_version(), path, body.size(), body);
-  Tunnel tunnel(request_for("GET", "/"));
+  Tunnel tunnel = connect();
   const auto deadline = Clock::now() + limit;
   for (; !request.empty(); request.erase(0, tunnel.send(request))) {
     wait_for_socket(tunnel.socket(), POLLOUT, deadline);

@@ -126,8 +126,12 @@ class Docker {
   void load_image(Docker& source, const std::string& image,
                   const std::function<void(std::uint64_t)>& progress);
 
+  /// `before_mount` runs once the container is created, and may throw.
   void start(const InstanceName& name, const ContainerConfig& container,
-             const std::map<std::string, std::string>& volume_options);
+             const std::map<std::string, std::string>& volume_options,
+             const std::function<void()>& before_mount = {});
+  /// Throws unless a backup's guess proves right for that generation.
+  void confirm(const InstanceName& name, std::uint64_t generation);
   /// Creates a container with the disk and no application or port, and does not start it.
   void create_for_repair(const InstanceName& name, const ContainerConfig& container,
                          const std::map<std::string, std::string>& volume_options,
@@ -154,6 +158,8 @@ class Docker {
                     std::initializer_list<long> also_fine = {}, const std::string& body = {});
   /// Throws ENOENT if there is no such thing.
   Json get(const std::string& path);
+  /// A connection of the caller's own.
+  Tunnel connect() { return Tunnel(request_for("GET", "/")); }
   /// Sends the request on a connection of its own, and returns that once the headers have come.
   /// `rest` gets what followed them.
   Tunnel open_stream(const char* method, const std::string& path, const std::string& body,

@@ -22,6 +22,13 @@ inline constexpr const char* kStatusVolume = "specreds.status";
 /// VOLUME.hold exists while that volume's container is held. Removing it releases the container.
 inline constexpr std::string_view kHoldSuffix = ".hold";
 
+/// The option generation of a backup that starts before its super. Status.host.can_guess says that
+/// the driver knows it.
+inline constexpr const char* kGuessedGeneration = "guess";
+/// Removing VOLUME.confirm.N makes such a backup the child of generation N. That succeeds only if
+/// all that the backup has read so far is what that child holds.
+inline constexpr std::string_view kConfirmInfix = ".confirm.";
+
 /// VOLUME.unsynced exists while that volume is mounted. Removing it syncs the file system.
 inline constexpr std::string_view kUnsyncedSuffix = ".unsynced";
 

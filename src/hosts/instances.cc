@@ -95,9 +95,15 @@ void Docker::create(const InstanceName& name,
 }
 
 void Docker::start(const InstanceName& name, const ContainerConfig& container,
-                   const std::map<std::string, std::string>& volume_options) {
+                   const std::map<std::string, std::string>& volume_options,
+                   const std::function<void()>& before_mount) {
   create(name, volume_options, container_body(name, container));
+  if (before_mount) before_mount();
   call("POST", "/containers/" + name.str() + "/start", kMount, {304});
+}
+
+void Docker::confirm(const InstanceName& name, std::uint64_t generation) {
+  call("DELETE", fmt::format("/volumes/{}{}{}", name.str(), kConfirmInfix, generation), kSlow);
 }
 
 void Docker::create_for_repair(const InstanceName& name, const ContainerConfig& container,

@@ -5,6 +5,7 @@
 #include "hosts/outside.h"
 #include "monitor/launch.h"
 #include "monitor/records.h"
+#include "monitor/runtime.h"
 
 namespace specreds {
 namespace {
@@ -76,6 +77,7 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
         result.route = route_->news();
         break;
       case Verb::kStart:
+      case Verb::kConfirm:
       case Verb::kStop:
       case Verb::kRemove:
       case Verb::kRelease:
@@ -97,6 +99,28 @@ failover::Result Executor::perform(const failover::Action& action, const Target&
   return result;
 }
 
+void Executor::start(const failover::Action& action, Docker& docker) {
+  // A kernel should not mount what a live primary is changing. A dead one takes a second to tell.
+  const auto primary_lives = std::make_shared<std::atomic<bool>>();
+  if (action.is_guess) {
+    Runtime::instance().offload([self = shared_from_this(), id = action.disk_id, primary_lives] {
+      try {
+        *primary_lives = self->disk_.parent_answers(id);
+      } catch (const Error&) {  // Then the guess cannot read either.
+      }
+    });
+  } else if (action.instance.generation == 0) {
+    disk_.require_whole(action.disk_id);
+  }
+  const Launch launch =
+      plan_launch(*config_, service_, action.instance, disk_.current_spec(action.disk_id), docker,
+                  action.image, action.is_guess);
+  docker.start({service_.name, action.instance.serial}, launch.container, launch.volume_options,
+               [&] {
+                 if (*primary_lives) fail(EBUSY, "the primary still reaches Ceph");
+               });
+}
+
 void Executor::use_host(failover::Result& result, const Target& target) {
   const failover::Action& action = result.action;
   if (!target.docker) fail(ENOENT, "the host {} is not in the pool", action.instance.host);
@@ -114,12 +138,8 @@ void Executor::use_host(failover::Result& result, const Target& target) {
   if (action.verb == Verb::kRemove && action.never_served) docker.remove(name, true);
   if (action.verb == Verb::kRemove && !action.never_served)
     remove_and_keep_files(docker, name, service_.container.scratch);
-  if (action.verb == Verb::kStart) {
-    if (action.instance.generation == 0) disk_.require_whole(action.disk_id);
-    const Launch launch = plan_launch(*config_, service_, action.instance,
-                                      disk_.current_spec(action.disk_id), docker, action.image);
-    docker.start(name, launch.container, launch.volume_options);
-  }
+  if (action.verb == Verb::kStart) start(action, docker);
+  if (action.verb == Verb::kConfirm) docker.confirm(name, action.instance.generation);
   if (action.verb == Verb::kExamine) {
     if (!action.image) {
       result.examination.image =

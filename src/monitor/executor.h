@@ -23,7 +23,7 @@ struct Target {
 };
 
 /// For workers. The state machine sees to it that actions which conflict do not overlap.
-class Executor {
+class Executor : public std::enable_shared_from_this<Executor> {
  public:
   /// `service` is part of `config`.
   Executor(Authority authority, std::shared_ptr<const Config> config, const ServiceConfig& service,
@@ -36,6 +36,7 @@ class Executor {
   [[nodiscard]] failover::Policy policy() const;
 
  private:
+  void start(const failover::Action& action, Docker& docker);
   void use_host(failover::Result& result, const Target& target);
 
   Authority authority_;

@@ -5,6 +5,9 @@
 namespace specreds {
 namespace {
 
+/// A host's moment of silence must not start a storm. More at once would only slow each other, too.
+constexpr int kMaxGuessesForAHost = 4;
+
 bool has_exactly(const HostWatcher& host, const ServiceConfig& service,
                  const ContainerImage& image) {
   return host.has_image(service.container.image, image.content) ||
@@ -16,6 +19,10 @@ bool has_exactly(const HostWatcher& host, const ServiceConfig& service,
 void HostPool::configure(std::shared_ptr<const Config> config) {
   const auto before = std::exchange(config_, std::move(config));
   if (!before) scope_.at(settling_until_, callbacks_.on_change);
+  early_starters_.clear();
+  for (const ServiceConfig& service : config_->services) {
+    if (service.policy.starts_early) early_starters_.insert(service.name);
+  }
   if (before && before->tls != config_->tls) watchers_.clear();
   if (!before || before->ec2 != config_->ec2) {
     ec2_ = config_->ec2 ? std::make_shared<Ec2>(*config_->ec2) : nullptr;
@@ -51,8 +58,9 @@ void HostPool::update_watchers() {
       auto on_survey = [this, host_name = name](auto asked, const auto& survey) {
         distribute(host_name, asked, survey);
       };
+      auto on_silence = [this, host_name = name] { tell_of_silence(host_name); };
       watcher = std::make_unique<HostWatcher>(
-          host, config_->tls, HostWatcher::Callbacks{on_survey, callbacks_.on_change});
+          host, config_->tls, HostWatcher::Callbacks{on_survey, callbacks_.on_change, on_silence});
     }
   }
   update_images();
@@ -125,7 +133,12 @@ std::vector<std::string> HostPool::problems_for(const ServiceConfig& service,
 
 void HostPool::distribute(const std::string& host, Clock::time_point asked, const Survey& survey) {
   std::map<std::string, failover::HostReport> reports;
-  for (const std::string& service : residents_[host]) reports[service];
+  bool wants_pulse = false;
+  for (const std::string& service : residents_[host]) {
+    reports[service];
+    wants_pulse |= early_starters_.contains(service);
+  }
+  find(host)->want_pulse(wants_pulse && find(host)->can_guess());
   for (const auto& [name, state] : survey.instances) {
     reports[name.service].instances[name.serial] = {
         state.running,     state.mapped,    state.held,  state.disk_stalled,
@@ -135,6 +148,13 @@ void HostPool::distribute(const std::string& host, Clock::time_point asked, cons
     report.host = host;
     report.asked = asked;
     callbacks_.on_report(service, report);
+  }
+}
+
+void HostPool::tell_of_silence(const std::string& host) {
+  int guesses = 0;
+  for (const std::string& service : std::set(residents_[host])) {
+    if (callbacks_.on_silence(service, host) && ++guesses == kMaxGuessesForAHost) return;
   }
 }
 

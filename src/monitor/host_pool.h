@@ -11,6 +11,8 @@ class HostPool {
   struct Callbacks {
     std::function<void(const std::string& service, const failover::HostReport&)> on_report;
     Task on_change;
+    /// Returns whether the service starts a backup for that.
+    std::function<bool(const std::string& service, const std::string& host)> on_silence;
   };
 
   HostPool(std::shared_ptr<const Lease> lease, Callbacks callbacks)
@@ -48,6 +50,7 @@ class HostPool {
   void update_watchers();
   void update_images();
   void distribute(const std::string& host, Clock::time_point asked, const Survey& survey);
+  void tell_of_silence(const std::string& host);
   [[nodiscard]] std::size_t load(const std::string& host) const;
 
   std::shared_ptr<const Lease> lease_;
@@ -58,6 +61,7 @@ class HostPool {
   std::map<std::string, std::unique_ptr<HostWatcher>> watchers_;
   std::map<std::string, std::set<std::string>> residents_;
   std::map<std::string, ContainerImage> exact_images_;  // By service.
+  std::set<std::string> early_starters_;
   bool images_to_update_ = false;
   /// Until then, a choice waits for hosts that have not been heard from, so that it is a fair one.
   Clock::time_point settling_until_ = Clock::now() + 1s;

@@ -46,6 +46,11 @@ void HostWatcher::keep_resolving() {
       });
 }
 
+void HostWatcher::want_pulse(bool wanted) {
+  if (!wanted || config_.docker.is_local()) return pulse_.reset();
+  if (!pulse_) pulse_.emplace(docker_, callbacks_.on_silence);
+}
+
 void HostWatcher::survey_now() {
   if (surveying_since_ || address_.empty()) return;
   surveying_since_ = Clock::now();
@@ -64,6 +69,7 @@ void HostWatcher::on_surveyed(Clock::time_point asked, const std::optional<Surve
   const bool was_up = up_;
   failures_ = survey ? 0 : std::min(failures_ + 1, kFailuresUntilDown);
   const auto reached = std::exchange(reaches_other_site_, other_site_in(survey));
+  if (survey) can_guess_ = survey->host.contains("can_guess");
   // The report comes first, so that no service picks this host before it knows what is left here.
   if (survey) callbacks_.on_survey(asked, *survey);
   up_ = survey || (up_ && failures_ < kFailuresUntilDown);

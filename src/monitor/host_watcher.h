@@ -5,6 +5,7 @@
 
 #include "config/config.h"
 #include "monitor/board.h"
+#include "monitor/pulse.h"
 #include "monitor/runtime.h"
 
 namespace specreds {
@@ -20,12 +21,15 @@ class HostWatcher {
     std::function<void(Clock::time_point asked, const Survey&)> on_survey;
     /// What it can run, or its problems, may have changed.
     Task on_change;
+    Task on_silence;
   };
 
   HostWatcher(HostConfig config, const TlsFiles& tls, Callbacks callbacks);
 
   /// The images that it should have.
   void want_images(const std::map<std::string, Want>& images);
+  /// Whether to watch for its silence.
+  void want_pulse(bool wanted);
   void survey_now();
   void recheck_image(const std::string& image);
 
@@ -36,6 +40,7 @@ class HostWatcher {
   [[nodiscard]] bool is_up() const { return up_; }
   /// False until its first survey and the first look for each image are back.
   [[nodiscard]] bool is_known() const;
+  [[nodiscard]] bool can_guess() const { return can_guess_; }
   /// It may have just died.
   [[nodiscard]] bool is_doubtful() const;
   /// Empty unless its driver has just said.
@@ -68,6 +73,8 @@ class HostWatcher {
   Callbacks callbacks_;
   bool up_ = false;
   std::optional<bool> reaches_other_site_;
+  bool can_guess_ = false;
+  std::optional<Pulse> pulse_;
   unsigned failures_ = 0;
   std::string problem_;
   std::optional<Clock::time_point> surveying_since_;

@@ -3,13 +3,14 @@
 #include <fmt/format.h>
 
 #include "base/error.h"
+#include "hosts/driver_protocol.h"
 
 namespace specreds {
 namespace {
 
 std::map<std::string, std::string> volume_options(const Config& config,
                                                   const ServiceConfig& service,
-                                                  const failover::Instance& instance) {
+                                                  const failover::Instance& instance, bool is_guess) {
   auto options = service.volume_options;
   const std::string mac_address = InstanceName{service.name, instance.serial}.mac_address();
   if (service.commit != CommitMode::kLocal) options["commit"] = name_of(service.commit);
@@ -22,14 +23,14 @@ std::map<std::string, std::string> volume_options(const Config& config,
     std::string& members = options["members"];
     members += (members.empty() ? "" : ",") + member.str();
   }
-  if (instance.generation == 0) {
+  if (instance.generation == 0 && !is_guess) {
     if (service.format) options["format"] = "true";
     return options;
   }
   std::vector<std::string> sources = config.monitor.probe_sources;
   sources.push_back(source_address_towards(instance.address));
   options["role"] = "child";
-  options["generation"] = std::to_string(instance.generation);
+  options["generation"] = is_guess ? kGuessedGeneration : std::to_string(instance.generation);
   options["hold"] =
       fmt::format("{},{},{}", mac_address, service.container.port, fmt::join(sources, ","));
   return options;
@@ -63,8 +64,8 @@ std::unique_ptr<Docker> engine_of(const Config& config, const failover::Instance
 
 Launch plan_launch(const Config& config, const ServiceConfig& service,
                    const failover::Instance& instance, const ImageSpec& disk, Docker& docker,
-                   const std::optional<ContainerImage>& image) {
-  Launch launch{service.container, volume_options(config, service, instance)};
+                   const std::optional<ContainerImage>& image, bool is_guess) {
+  Launch launch{service.container, volume_options(config, service, instance, is_guess)};
   launch.container.image = exact_image(docker, service, image);
   launch.container.host_port = instance.port;
   launch.container.probe_port = instance.probe_port;

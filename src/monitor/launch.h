@@ -13,7 +13,7 @@ struct Launch {
 /// `image` is the one that it must run, if the host has it or could have pulled it. Throws Error.
 Launch plan_launch(const Config& config, const ServiceConfig& service,
                    const failover::Instance& instance, const ImageSpec& disk, Docker& docker,
-                   const std::optional<ContainerImage>& image);
+                   const std::optional<ContainerImage>& image, bool is_guess = false);
 
 /// What to run on this host, so that it is the primary's exact image if that can be had.
 std::string exact_image(Docker& docker, const ServiceConfig& service,

@@ -122,6 +122,7 @@ Json history_entry(const std::string& service, const failover::Episode& episode)
           {"from", episode.from},
           {"to", episode.to},
           {"final", episode.is_final},
+          {"early", episode.is_early},
           {"time", fmt::format("{:%FT%TZ}", fmt::gmtime(system_clock::to_time_t(noticed)))},
           {"time_unix_ms", noticed.time_since_epoch() / 1ms},
           {"detection_ms",

@@ -81,11 +81,18 @@ void ServiceRunner::report(failover::HostReport report) {
     if (!seen.ending) continue;
     const bool is_current = (placement.primary && placement.primary->serial == serial) ||
                             (placement.backup && placement.backup->serial == serial);
-    if (is_current) keep_output(report.host, serial, *seen.ending);
+    if (is_current && !machine_.is_guess(serial)) keep_output(report.host, serial, *seen.ending);
     seen.ending = masked(*seen.ending, service().mask, kLinesInTheStatus, kStatusLineBytes);
   }
   machine_.on_report(Clock::now(), report);
   advance();
+}
+
+bool ServiceRunner::notice_silence(const std::string& host) {
+  if (!machine_.on_silence(Clock::now(), host)) return false;
+  log::info(service().name, "{} is silent, so a backup starts early", host);
+  advance();
+  return true;
 }
 
 void ServiceRunner::keep_output(const std::string& host, std::uint64_t serial,
@@ -175,6 +182,8 @@ void ServiceRunner::on_result(const failover::Result& result) {
       status_.state != "starting") {
     callbacks_.on_probe(result.ok || result.finding == Finding::kAlive);
   }
+  if (!result.ok && (action.is_guess || action.verb == Verb::kConfirm))
+    log::info(service().name, "the early start came to nothing: {}", result.message);
   if (result.ending) keep_output(action.instance.host, action.instance.serial, *result.ending);
   if (action.verb == Verb::kRoute && result.ok) last_routed_ = action.instance.serial;
   if (HostWatcher* host = pool_.find(action.instance.host)) {
@@ -211,7 +220,7 @@ void ServiceRunner::publish() {
     if (serves && status.serial != last_exited_) callbacks_.on_exit(std::nullopt);
   }
   status_ = std::move(status);
-  std::set<std::string> hosts{status_.primary, status_.backup,
+  std::set<std::string> hosts{status_.primary, status_.backup, status_.guess,
                               status_.repair ? status_.repair->instance.host : ""};
   hosts.erase("");
   pool_.place(service().name, hosts_, hosts);

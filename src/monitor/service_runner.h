@@ -27,6 +27,8 @@ class ServiceRunner : private failover::Hosts {
   void reload(std::shared_ptr<Executor> executor);
   void stand(const replica::Standing& standing);
   void report(failover::HostReport report);
+  /// Returns whether a backup starts for that.
+  bool notice_silence(const std::string& host);
   /// What the hosts have may have changed.
   void review_hosts();
   /// What its snapshots and drills have to report.
@@ -41,6 +43,9 @@ class ServiceRunner : private failover::Hosts {
 
  private:
   [[nodiscard]] bool is_up(const std::string& host) const override { return pool_.is_up(host); }
+  [[nodiscard]] bool can_guess(const std::string& host) const override {
+    return pool_.find(host)->can_guess();
+  }
   [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override;
   [[nodiscard]] std::optional<Choice> pick(
       const std::function<bool(const std::string&)>& acceptable,

@@ -35,7 +35,11 @@ Term::Term(Authority authority, Board& board, Store::Entries saved,
                if (const auto found = services_.find(service); found != services_.end())
                  found->second->report(report);
              },
-             [this] { on_hosts_changed(); }}),
+             [this] { on_hosts_changed(); },
+             [this](const std::string& service, const std::string& host) {
+               const auto found = services_.find(service);
+               return found != services_.end() && found->second->notice_silence(host);
+             }}),
       commands_(authority_.store, [this](const auto& service,
                                          const auto& order) { return on_command(service, order); }),
       chores_(authority_, board_, [this](const std::string& service, auto problems) {

@@ -21,8 +21,13 @@ class WriteBehind final : public Layer {
   /// The release waits for what is in memory, so more would gain nothing.
   static constexpr std::uint64_t kUsualLimitBytes = 32U << 20;
 
-  explicit WriteBehind(std::unique_ptr<Backing> disk, std::uint64_t limit_bytes = kUsualLimitBytes)
-      : Layer(std::move(disk)), limit_bytes_(limit_bytes) {}
+  /// The first write waits for the disk, so that no backup wins in a pool that is full. A Guess
+  /// has a trial of its own.
+  enum class Trial { kDue, kUnderWay, kOver };
+
+  explicit WriteBehind(std::unique_ptr<Backing> disk, Trial trial = Trial::kDue,
+                       std::uint64_t limit_bytes = kUsualLimitBytes)
+      : Layer(std::move(disk)), limit_bytes_(limit_bytes), trial_(trial) {}
 
   void read(std::uint64_t offset, std::span<char> target, Disk::Completion completion) override;
   void write(std::uint64_t offset, std::span<const char> data,
@@ -45,8 +50,6 @@ class WriteBehind final : public Layer {
     replica::WriteSet writes;
     std::uint64_t bytes = 0;
   };
-  /// The first write waits for the disk, so that no backup wins in a pool that is full.
-  enum class Trial { kDue, kUnderWay, kOver };
   /// What was decided under the lock, to be done without it.
   using Steps = std::vector<std::function<void()>>;
 
@@ -63,7 +66,7 @@ class WriteBehind final : public Layer {
   std::atomic<bool> passes_through_ = false;
   std::mutex mutex_;
   std::condition_variable drained_;
-  Trial trial_ = Trial::kDue;
+  Trial trial_;
   bool ending_ = false;
   int error_ = 0;
   std::deque<Request> waiting_;  // Not completed. The device bounds how many there are.

@@ -83,7 +83,7 @@ Json HostSurvey::to_json() const {
 }
 
 void HostSurvey::look() {
-  Json found = Json::object();
+  Json found{{"can_guess", true}};
   complaint_of([&] { found["addresses"] = own_addresses(); });
   found["cannot_mount"] = complaint_of([] {
     require_open_host();

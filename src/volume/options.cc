@@ -5,6 +5,8 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "hosts/docker.h"
+#include "hosts/driver_protocol.h"
 #include "hosts/sent_files.h"
 #include "net/socket.h"
 
@@ -89,7 +91,8 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
     } else if (key == "role") {
       options.role = parse_role(value);
     } else if (key == "generation") {
-      options.generation = parse_number<std::uint64_t>(key, value);
+      options.guesses = value == kGuessedGeneration;
+      if (!options.guesses) options.generation = parse_number<std::uint64_t>(key, value);
     } else if (key == "filesystem") {
       if (value != "ext4" && value != "xfs") {
         fail(EINVAL, "the filesystem must be 'ext4' or 'xfs', not '{}'", value);
@@ -133,6 +136,10 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
   }
   if (options.role == Role::kParent && options.generation != 0) {
     fail(EINVAL, "the option generation needs role=child");
+  }
+  if (options.guesses && (!InstanceName::parse(volume) || options.role != Role::kChild ||
+                          !options.hold || options.commit.mode != CommitMode::kLocal)) {
+    fail(EINVAL, "only a monitor's backup may guess its generation; give a number");
   }
   check_commit_options(options);
   return options;

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/file.h>
 
+#include <charconv>
 #include <semaphore>
 
 #include <httplib.h>
@@ -91,6 +92,23 @@ std::optional<std::string> volume_before(std::string_view suffix, const Volumes&
   return name.substr(0, name.size() - suffix.size());
 }
 
+/// The volume and the generation in a name of the form VOLUME.confirm.N.
+std::optional<std::pair<std::string, std::uint64_t>> confirmation_in(const Volumes& volumes,
+                                                                     const std::string& name) {
+  const auto infix = name.rfind(kConfirmInfix);
+  if (infix == std::string::npos || !InstanceName::parse(name.substr(0, infix)) ||
+      volumes.has(name)) {
+    return std::nullopt;
+  }
+  std::uint64_t generation = 0;
+  const char* end = name.data() + name.size();
+  if (std::from_chars(&name[infix + kConfirmInfix.size()], end, generation).ptr != end ||
+      generation == 0) {
+    return std::nullopt;
+  }
+  return std::pair(name.substr(0, infix), generation);
+}
+
 Json outside_status(Volumes& volumes, Docker& engine, const std::string& name) {
   try {
     const OutsideFiles files = find_outside_files(engine, name);
@@ -134,6 +152,8 @@ void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
   add_method(server, "/VolumeDriver.Remove", [&](auto& name, auto&) {
     if (const auto held = held_volume(name)) {
       volumes.release(*held);
+    } else if (const auto confirmation = confirmation_in(volumes, name)) {
+      volumes.confirm(confirmation->first, confirmation->second);
     } else if (const auto unsynced = volume_before(kUnsyncedSuffix, volumes, name)) {
       volumes.sync(*unsynced);
     } else if (!volume_before(kOutsideSuffix, volumes, name) && !find_part(volumes, name)) {
@@ -158,7 +178,8 @@ void add_methods(httplib::Server& server, Volumes& volumes, Docker& engine,
     return find_part(volumes, name) ? Json::object() : summary(name);
   });
   add_method(server, "/VolumeDriver.Get", [&](auto& name, auto&) {
-    if (find_part(volumes, name)) return Json{{"Volume", {{"Name", name}}}};
+    if (find_part(volumes, name) || confirmation_in(volumes, name))
+      return Json{{"Volume", {{"Name", name}}}};
     Json volume = summary(name);
     if (name == kStatusVolume) {
       volume["Status"] = host_status(volumes, host);

@@ -13,6 +13,7 @@
 #include "base/text.h"
 #include "base/wait.h"
 #include "device/holders.h"
+#include "device/verdict.h"
 #include "disk/superposition.h"
 #include "hosts/docker.h"
 #include "hosts/driver_protocol.h"
@@ -193,6 +194,14 @@ void Volumes::remove(const std::string& name) {
   detach(name);
   forget_space(name);
   fs::remove(definition_path(name));
+  verdict::forget(name);
+}
+
+void Volumes::confirm(const std::string& name, std::uint64_t generation) const {
+  // The request to create it may have been overtaken.
+  (void)wait_until(kSettleLimit, [&] { return has(name); }, 5ms);
+  if (!VolumeOptions::parse(name, options(name)).guesses) fail(EINVAL, "{} is no guess", name);
+  verdict::ask(name, generation);
 }
 
 fs::path Volumes::mount(const std::string& name, const std::string& user) {
@@ -255,8 +264,9 @@ Mapping Volumes::attach(const std::string& name) {
   try {
     wanted.commit.other_site = other_site_;
     for (ImageSpec& member : wanted.commit.members) member = cluster_.complete(member);
+    if (wanted.guesses) verdict::expect(name);
     Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit,
-                               guard_for(name, wanted), is_monitors_backup(name, wanted)});
+                               guard_for(name, wanted), is_monitors_backup(name, wanted), wanted.guesses});
     std::string type;
     // A child is in a hurry, and its parent was examined in full.
     if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);
@@ -297,6 +307,7 @@ void Volumes::detach(const std::string& name) {
   if (has_users(name)) write_users(name, {});
   if (fs::exists(users_path(name))) forget_container_neighbours();
   const auto mapped = mapping(name);
+  if (mapped) verdict::call_off(name);  // Its writes would wait for that.
   // A container that dies of a full disk may not live from one measurement to the next.
   if (mapped && mapped->works()) measure_again(*mapped);
   try {

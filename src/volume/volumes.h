@@ -33,6 +33,9 @@ class Volumes {
   /// the path is the guard's, and works only for Docker.
   std::filesystem::path mount(const std::string& name, const std::string& user);
   void unmount(const std::string& name, const std::string& user);
+  /// Returns once its guess has proved right for that generation. It takes no turn, because the
+  /// mount may be waiting for this.
+  void confirm(const std::string& name, std::uint64_t generation) const;
   /// Ends the hold on its container's traffic.
   void release(const std::string& name);
   /// Makes all that was written to it durable.

@@ -31,7 +31,7 @@ class Script : public testing::Test, private Hosts {
              std::exchange(routed, action.instance.serial) == action.instance.serial);
         if (!routine) {
           transcript += fmt::format("{}{}{} {}", transcript.empty() ? "" : ", ",
-                                    action.is_final ? "final " : "", name_of(action.verb),
+                                    action.is_final ? "final " : action.is_guess ? "early " : "", name_of(action.verb),
                                     action.instance.host);
         }
         if (action.verb == Verb::kSeal && seals_hang) {
@@ -50,6 +50,7 @@ class Script : public testing::Test, private Hosts {
   Result perform(const Action& action) {
     Result result{action, action.verb != Verb::kProbe || answering.contains(action.instance.host)};
     if (action.verb == Verb::kStart) result.ok = !cannot_start.contains(action.instance.host);
+    if (action.verb == Verb::kConfirm) result.ok = guess_is_right;
     if (action.verb == Verb::kSave && action.placement->proven && !saves_proven)
       return {action, false};
     if (action.verb == Verb::kTestCeph && !ceph_works) return {action, false, "Ceph is slow"};
@@ -85,6 +86,7 @@ class Script : public testing::Test, private Hosts {
   }
 
   [[nodiscard]] bool is_up(const std::string& host) const override { return !down.contains(host); }
+  [[nodiscard]] bool can_guess(const std::string& /*host*/) const override { return hosts_guess; }
   [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override {
     return reaching.contains(host) ? std::optional(reaching.at(host)) : std::nullopt;
   }
@@ -105,6 +107,8 @@ class Script : public testing::Test, private Hosts {
   std::set<std::string> cannot_start;
   bool primary_writes = false;
   bool seals_hang = false;
+  bool hosts_guess = true;
+  bool guess_is_right = true;
   bool shows_detention = false;
   Action hung_seal;
   std::string last_cause;
@@ -117,7 +121,7 @@ class Script : public testing::Test, private Hosts {
   std::optional<ContainerImage> started_from;
   DiskView disk{.has_parent = true, .id = "first"};
   std::uint64_t routed = 0;
-  Failover machine{{}, {}, *this, now};
+  Failover machine{{.starts_early = true}, {}, *this, now};
 };
 
 }  // namespace specreds::failover

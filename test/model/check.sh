@@ -17,7 +17,7 @@ verify() {
   ./pan "$waits" -m100000 -w24 >report || true
 }
 
-(($# > 0)) || set -- storage no_class write_log promotion lease write_behind
+(($# > 0)) || set -- storage no_class write_log promotion lease write_behind guess
 for model; do
   verify "$model" -O1
   if ! grep -q 'errors: 0' report || grep -qE 'too small|not completed' report; then

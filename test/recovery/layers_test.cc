@@ -71,7 +71,7 @@ struct SlowDisk final : Backing {
 
 struct Stack {
   explicit Stack(std::uint64_t limit_bytes = 1U << 20)
-      : top(std::make_unique<ReadAhead>(std::unique_ptr<Backing>(&disk), 32), limit_bytes) {
+      : top(std::make_unique<ReadAhead>(std::unique_ptr<Backing>(&disk), 32), WriteBehind::Trial::kDue, limit_bytes) {
     EXPECT_FALSE(write(0, std::string(1, 0))) << "the first write waits for the disk";
     disk.finish();
   }

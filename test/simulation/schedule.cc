@@ -41,6 +41,7 @@ struct Leader : Hosts {
   [[nodiscard]] bool is_up(const std::string& host) const override {
     return !up.contains(host) || up.at(host);
   }
+  [[nodiscard]] bool can_guess(const std::string& /*host*/) const override { return true; }
   [[nodiscard]] std::optional<bool> reaches_other_site(const std::string& host) const override {
     return reaching.contains(host) ? reaching.at(host) : std::nullopt;
   }
@@ -71,6 +72,7 @@ class Schedule {
     world_.route_observes = chance(75);
     world_.carries_on = chance(30);
     write_percent_ = std::array{0, 10, 60}[below(3)];
+    policy_.starts_early = chance(75);
   }
 
   void run() {
@@ -87,6 +89,7 @@ class Schedule {
       for (std::uint64_t n = 1 + below(6); n > 0; --n)
         at(kStart + 1s + up_to(calm_at_ - kStart - 1s), [this] { inject(); });
     }
+    repeat(300ms, [this] { feel_pulses(); });
     repeat(2s, [this] { attend(); });
     repeat(1s, [this] {
       const Leader& leader = *leaders_.back();
@@ -161,6 +164,17 @@ class Schedule {
     });
   }
 
+  /// In a storm, a host that is well may seem silent too.
+  void feel_pulses() {
+    Leader& leader = *leaders_.back();
+    for (const auto& [name, host] : world_.hosts) {
+      if (host.up && host.reaches_monitors && !(is_stormy() && chance(loss_percent_))) continue;
+      deliver(leader, world_.now, [this, &leader, silent = name] {
+        if (leader.machine->on_silence(world_.now, silent)) note("{} is silent", silent);
+      });
+    }
+  }
+
   void advance(Leader& leader) {
     for (const Action& action : leader.machine->advance(world_.now)) dispatch(leader, action);
     if (leader.machine->next_wakeup() >= leader.alarm) return;
@@ -178,10 +192,11 @@ class Schedule {
   void dispatch(Leader& leader, const Action& action) {
     if (action.verb == Verb::kRecord) {
       ++counters_[action.episode->kind + (action.episode->is_final ? " (final)" : "")];
+      if (action.episode->is_early) ++counters_[action.episode->kind + " (early)"];
       return note("{}: {}", action.episode->kind, action.episode->cause);
     }
     const bool on_docker = action.verb == Verb::kStart || action.verb == Verb::kStop ||
-                           action.verb == Verb::kRemove || action.verb == Verb::kRelease;
+                           action.verb == Verb::kRemove || action.verb == Verb::kRelease || action.verb == Verb::kConfirm;
     const bool lost = is_stormy() && chance(loss_percent_);
     const bool refused = !only_looks(action) && world_.now >= leader.lease_until;
     if (refused || lost) {
@@ -206,8 +221,8 @@ class Schedule {
   }
 
   void arrive(Leader& leader, const Action& action, bool on_docker, bool lost) {
-    const bool waits_for_seal = action.verb == Verb::kStart &&
-                                world_.is_unsealed(action.instance.generation) &&
+    const bool claims = action.verb == Verb::kStart || action.verb == Verb::kConfirm;
+    const bool waits_for_seal = claims && world_.is_unsealed(action.instance.generation) &&
                                 world_.now < action.issued + kTimeout;
     const bool waits_for_ceph =
         world_.ceph_stalls && action.verb < Verb::kProbe && action.verb != Verb::kTestCeph;

@@ -7,6 +7,7 @@ using failover::Duration;
 using failover::Verb;
 
 constexpr Duration kWatchTimeout{8000};
+constexpr Duration kGuessLimit{10'000};
 
 }  // namespace
 
@@ -168,21 +169,20 @@ bool World::use_host(const failover::Action& action, Duration recovery) {
   if (!host.answers()) return false;
   if (action.verb == Verb::kStart) {
     const bool was_running = host.containers[action.instance.serial].running;
-    if (!start(host, action.instance, recovery)) return false;
+    if (!(action.is_guess ? guess(host, action.instance, recovery)
+                          : start(host, action.instance, recovery))) {
+      return false;
+    }
     Container& started = host.containers[action.instance.serial];
     if (host.starts_hang && !was_running) started.ready_at = failover::Time::max();
     if (starts_fail && !was_running) end_container(host, started);
     return true;
   }
   const auto found = host.containers.find(action.instance.serial);
-  if (found == host.containers.end()) return action.verb != Verb::kStop;
+  if (found == host.containers.end()) return action.verb != Verb::kStop && action.verb != Verb::kConfirm;
   Container& container = found->second;
-  if (action.verb == Verb::kRelease) {
-    if (container.generation > header_.record.last_promoted)
-      throw Violation("a speculative backup was released");
-    container.held = false;
-    return true;
-  }
+  if (action.verb == Verb::kRelease) return release(container);
+  if (action.verb == Verb::kConfirm) return confirm(host, container, action.instance.generation);
   if (primary_is_well && container.running && !container.held)
     throw Violation("a serving primary was stopped");
   end_container(host, container);
@@ -191,13 +191,48 @@ bool World::use_host(const failover::Action& action, Duration recovery) {
   return true;
 }
 
+bool World::release(Container& container) const {
+  if (container.guessed_at) return false;
+  if (container.generation > header_.record.last_promoted)
+    throw Violation("a speculative backup was released");
+  container.held = false;
+  return true;
+}
+
+bool World::guess(Host& host, const failover::Instance& instance, Duration recovery) {
+  Container& container = host.containers[instance.serial];
+  if (container.running) return true;
+  if (!host.has_room_for(container)) return false;
+  // It reads no overlay, and is not stopped even by a primary that lives.
+  container = {.running = true,
+               .mapped = true,
+               .held = true,
+               .ready_at = now + recovery,
+               .memory = base_,
+               .guessed_at = now};
+  return true;
+}
+
+bool World::confirm(Host& host, Container& container, std::uint64_t generation) {
+  if (!container.mapped || !host.has_disk()) return false;
+  if (!container.guessed_at) return container.generation == generation;
+  const std::string address = new_address();
+  container.client = {connections_, address};
+  if (send(cls::AttachChild{{}, generation, container.client}) < 0 ||
+      (read_disk(generation) != container.memory && sabotage_ != Sabotage::kUncheckedGuess)) {
+    container.running = container.mapped = false;
+    ++counters_["wrong guesses"];
+    return false;
+  }
+  container.guessed_at.reset();
+  container.generation = generation;
+  return write_disk(container, container.memory);
+}
+
 bool World::start(Host& host, const failover::Instance& instance, Duration recovery) {
   Container& container = host.containers[instance.serial];
   if (container.running) return true;
-  for (const auto& other : host.containers) {
-    if (other.second.running) return false;  // The port is taken.
-  }
-  if (!host.has_disk() || !host.can_start || container.mapped) return false;
+  if (!host.has_room_for(container)) return false;
   const std::string address = new_address();
   container = {.generation = instance.generation, .client = {connections_, address}};
   if (instance.generation == 0
@@ -289,6 +324,9 @@ bool World::serve(bool writing, bool reuse_session) {
   Container* container = name.empty() ? nullptr : listener(name);
   if (traffic_ == Clients::kIdle) traffic_ = Clients::kIgnored;
   if (container == nullptr || hosts[name].frozen || !hosts[name].reaches_clients) return false;
+  if (container->guessed_at && container->memory != acknowledged_)
+    throw Violation("a client reached a wrong guess");
+  if (container->guessed_at) return false;
   for (const auto& entry : hosts[name].containers) {
     if (&entry.second == container) sessions_.emplace(name, entry.first);
   }
@@ -308,6 +346,9 @@ void World::tick(bool background_writes) {
   if (ceph_stalls) return;
   for (auto& [name, host] : hosts) {
     for (auto& [serial, container] : host.containers) {
+      if (container.guessed_at && now > *container.guessed_at + kGuessLimit)
+        end_container(host, container);
+      if (container.guessed_at) continue;
       if (!host.has_disk() || !container.mapped || !attach(container, false)) continue;
       if (!container.running) end_container(host, container);
       if (container.running && background_writes) write_disk(container, container.memory);
@@ -323,6 +364,7 @@ void World::tick(bool background_writes) {
 
 void World::end_container(Host& host, Container& container) {
   container.exited |= std::exchange(container.running, false);
+  if (container.guessed_at) container.mapped = false;
   if (!container.mapped || !host.has_disk() || !write_disk(container, container.memory)) return;
   container.mapped = false;
   if (container.generation != 0)

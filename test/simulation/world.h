@@ -2,6 +2,7 @@
 // hosts, the containers, the route and the clients. The service stores one number.
 #pragma once
 
+#include <algorithm>
 #include <map>
 #include <set>
 #include <stdexcept>
@@ -24,7 +25,8 @@ enum class Sabotage {
   kNoStatus,
   kNoSilence,
   kStaleReach,
-  kNoReadmission
+  kNoReadmission,
+  kUncheckedGuess
 };
 
 struct Violation : std::runtime_error {
@@ -43,6 +45,8 @@ struct Container {
   failover::Time ready_at;
   std::uint64_t memory = 0;
   bool exited = false;
+  /// When it read the disk with no fence, until that has proved right.
+  std::optional<failover::Time> guessed_at;
 };
 
 struct Host {
@@ -61,6 +65,12 @@ struct Host {
 
   [[nodiscard]] bool answers() const { return up && !frozen && reaches_monitors; }
   [[nodiscard]] bool has_disk() const { return up && !frozen && reaches_ceph; }
+  /// Instances share a port.
+  [[nodiscard]] bool has_room_for(const Container& container) const {
+    return has_disk() && can_start && !container.mapped &&
+           std::none_of(containers.begin(), containers.end(),
+                        [](const auto& other) { return other.second.running; });
+  }
 };
 
 class World {
@@ -112,6 +122,9 @@ class World {
   bool begin(const failover::Action& action, failover::Result& result);
   bool seal(std::uint64_t generation, bool cut_short);
   bool start(Host& host, const failover::Instance& instance, failover::Duration recovery);
+  bool guess(Host& host, const failover::Instance& instance, failover::Duration recovery);
+  bool confirm(Host& host, Container& container, std::uint64_t generation);
+  bool release(Container& container) const;
   bool open_parent(Container& container);
   bool attach(Container& container, bool must_write);
   bool write_disk(Container& container, std::uint64_t value);

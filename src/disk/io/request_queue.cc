@@ -85,7 +85,8 @@ bool RequestQueue::send_next() {
   if (resend_.empty() && uncut_.empty()) return false;
   const auto open = resend_.empty() ? uncut_.front() : resend_.begin()->second.open;
   const Request& request = open->request;
-  if (access_ == Access::kReader && request.operation != Operation::kRead) return false;
+  const bool may_write = access_ == Access::kChild || access_ == Access::kWriter;
+  if (!may_write && request.operation != Operation::kRead) return false;
   const Span span = resend_.empty() ? geometry_.span_of_image(request.offset + open->bytes_cut,
                                                               request.length - open->bytes_cut)
                                     : resend_.begin()->second.span;

@@ -25,6 +25,7 @@ struct Request {
 enum class Access {
   kHeld,    ///< Nothing is sent.
   kReader,  ///< A parent that is not the registered writer: writes wait, reads need confirming.
+  kUnclaimed,  ///< Writes wait.
   kChild,
   kWriter,  ///< The registered writer, with the lock. It also folds.
   kLost,    ///< Everything fails with kFenced, for good.
