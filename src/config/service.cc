@@ -119,8 +119,8 @@ std::vector<SocketAddress> read_haproxy_sockets(const Section& section) {
 ServiceConfig read_service(const Section& section, const std::vector<SocketAddress>& haproxies,
                            Secrets secrets) {
   section.allow({"name", "disk", "filesystem", "mount_options", "format", "owner", "host_labels",
-                 "aborts_before_final", "start_early", "commit", "unprotected_after", "copy_rate", "container",
-                 "probe", "route", "snapshots", "drills"});
+                 "aborts_before_final", "start_early", "commit", "unprotected_after", "copy_rate",
+                 "container", "probe", "route", "snapshots", "drills"});
   ServiceConfig service{.name = section.name("name")};
   const std::string disk = section.text("disk");
   service.disk = section.parsed("disk", [&] { return ImageSpec::parse(disk); });

@@ -34,7 +34,6 @@ Json await(const fs::path& path, const char* what) {
 }  // namespace
 
 void ask(const std::string& volume, std::uint64_t generation) {
-  fs::create_directories(directory_of(volume));
   post(directory_of(volume) / "question", {{"generation", generation}});
   const Json answer = await(directory_of(volume) / "answer", "verdict");
   if (answer.at("code") != 0) throw Error(answer.at("code"), answer.at("message"));
@@ -67,7 +66,7 @@ void give(const std::string& volume, recovery::Guess& guess) {
   }
 }
 
-void expect(const std::string& volume) {
+void prepare(const std::string& volume) {
   fs::create_directories(directory_of(volume));
   fs::remove(directory_of(volume) / "answer");
 }

@@ -23,8 +23,9 @@ void call_off(const std::string& volume);
 /// For the disk's server. Waits for one of the above, and carries it out.
 void give(const std::string& volume, recovery::Guess& guess);
 
-/// Before a new guess. The generation stays, since it may have come first.
-void expect(const std::string& volume);
+/// Before anything else, and before each new guess. The generation stays, since it may have come
+/// first.
+void prepare(const std::string& volume);
 void forget(const std::string& volume);
 
 }  // namespace specreds::verdict

@@ -92,7 +92,8 @@ class Disk {
   void flush(Completion completion);
 
   /// Makes an unclaimed disk the child of `generation`, once that is sealed. The reads that are
-  /// submitted afterwards are a child's. It throws as the constructor does, and the disk is then lost.
+  /// submitted afterwards are a child's. It throws as the constructor does, and the disk is then
+  /// lost.
   void claim(std::uint64_t generation);
 
   [[nodiscard]] std::uint64_t size_bytes() const;

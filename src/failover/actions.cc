@@ -18,9 +18,9 @@ constexpr std::size_t kMaxStrays = 64;
 
 const char* name_of(Verb verb) {
   constexpr std::array kNames{"save",   "inspect",  "super",        "seal",    "promote",
-                              "abort",  "clean-up", "test of Ceph", "start", "confirm",  "stop",
-                              "remove", "probe",    "consult",      "examine", "detain",
-                              "cut",    "release",  "route",        "record"};
+                              "abort",  "clean-up", "test of Ceph", "start",   "confirm",
+                              "stop",   "remove",   "probe",        "consult", "examine",
+                              "detain", "cut",      "release",      "route",   "record"};
   return kNames.at(static_cast<std::size_t>(verb));
 }
 
@@ -123,6 +123,11 @@ void Failover::act_on_containers() {
   if (racing && backup_.started) issue(Verb::kProbe, *placement_.backup);
   const bool guessing = guess_ && (!placement_.backup || stage_ != Stage::kAbort);
   if (guessing && backup_.started) issue(Verb::kProbe, guess_->instance);
+
+  // Its mount or its container may be waiting for the verdict, and so could not be removed. One try
+  // is enough, since a disk gives its guess up by itself in the end.
+  if (const auto dropped = std::exchange(guess_to_call_off_, std::nullopt))
+    issue(Verb::kConfirm, *dropped);
 
   // The next leader must know of every instance that starts, and want none that is removed.
   if (!is_saved()) return;

@@ -333,7 +333,8 @@ void Failover::on_sighting(const Instance& instance, const Sighting& seen, Time 
       ceph_doubted_until_ = std::max(ceph_doubted_until_, born_ + policy_.disk_timeout);
   }
   if (seen.space && !is_guess(instance.serial)) note_space(*seen.space);
-  if (seen.ending && &health != &repair_ && !is_guess(instance.serial) && !(request_ && &health == &primary_)) {
+  if (seen.ending && &health != &repair_ && !is_guess(instance.serial) &&
+      !(request_ && &health == &primary_)) {
     // The old primary stays in the reports, and must not hide why its successors fail.
     if (!last_exit_ || last_exit_->serial < instance.serial)
       last_exit_ = Exit{instance.host, instance.serial, *seen.ending};

@@ -257,6 +257,7 @@ class Failover {
       0;  // The instance that was the first ever to serve, if this leader saw it.
   std::optional<Time> failing_since_;
   std::optional<Guess> guess_;  // Its health is backup_.
+  std::optional<Instance> guess_to_call_off_;
   Time no_guess_until_;
   Stage stage_ = Stage::kSuper;  // While there is a backup.
   Time sealed_at_;

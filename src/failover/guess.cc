@@ -12,8 +12,8 @@
 namespace specreds::failover {
 namespace {
 
-/// Well within the time that a disk waits for its generation.
-constexpr Duration kLongestGuess{3000};
+/// Less than a disk waits for its generation.
+constexpr Duration kLongestGuess{8000};
 /// After one that came to nothing.
 constexpr Duration kPauseAfterGuess{5000};
 
@@ -63,6 +63,7 @@ void Failover::adopt_guess(const std::string& cause) {
 
 void Failover::drop_guess() {
   const Instance old = std::exchange(guess_, std::nullopt)->instance;
+  guess_to_call_off_ = old;
   strays_[old.serial] = {old.host, true};
   strays_since_ = now_;
   backup_ = {};

@@ -131,7 +131,7 @@ enum class Verb {
   kCleanUp,
   kTestCeph,  ///< Fails unless the disk's pool takes writes promptly.
   kStart,
-  kConfirm,  ///< Fails unless a backup's guess proves right for its generation.
+  kConfirm,  ///< Fails unless a guess proves right for its generation. With none, ends it.
   kStop,
   kRemove,
   kProbe,

@@ -130,7 +130,7 @@ class Docker {
   void start(const InstanceName& name, const ContainerConfig& container,
              const std::map<std::string, std::string>& volume_options,
              const std::function<void()>& before_mount = {});
-  /// Throws unless a backup's guess proves right for that generation.
+  /// Throws unless a backup's guess proves right for that generation. With 0, calls it off.
   void confirm(const InstanceName& name, std::uint64_t generation);
   /// Creates a container with the disk and no application or port, and does not start it.
   void create_for_repair(const InstanceName& name, const ContainerConfig& container,

@@ -26,7 +26,7 @@ inline constexpr std::string_view kHoldSuffix = ".hold";
 /// the driver knows it.
 inline constexpr const char* kGuessedGeneration = "guess";
 /// Removing VOLUME.confirm.N makes such a backup the child of generation N. That succeeds only if
-/// all that the backup has read so far is what that child holds.
+/// all that the backup has read so far is what that child holds. An N of 0 calls the guess off.
 inline constexpr std::string_view kConfirmInfix = ".confirm.";
 
 /// VOLUME.unsynced exists while that volume is mounted. Removing it syncs the file system.

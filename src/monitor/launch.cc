@@ -10,7 +10,8 @@ namespace {
 
 std::map<std::string, std::string> volume_options(const Config& config,
                                                   const ServiceConfig& service,
-                                                  const failover::Instance& instance, bool is_guess) {
+                                                  const failover::Instance& instance,
+                                                  bool is_guess) {
   auto options = service.volume_options;
   const std::string mac_address = InstanceName{service.name, instance.serial}.mac_address();
   if (service.commit != CommitMode::kLocal) options["commit"] = name_of(service.commit);

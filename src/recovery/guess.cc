@@ -12,6 +12,7 @@ namespace {
 
 /// The least that a read counts for, so that many small ones are bounded too.
 constexpr std::uint64_t kBytesToTrackARead = 4096;
+constexpr std::uint64_t kSectorBytes = 512;
 constexpr std::size_t kMaxChecksAtOnce = 256;
 constexpr std::size_t kMaxCheckedBytesAtOnce = 8U << 20;
 
@@ -61,12 +62,12 @@ void Guess::write(std::uint64_t offset, std::span<const char> data, Disk::Comple
   send_when_right({[this, offset, copy = std::string(data.begin(), data.end())](auto done) {
                      below().write(offset, copy, std::move(done));
                    },
-                   std::move(completion), true});
+                   std::move(completion)});
 }
 
 void Guess::write_zeroes(std::uint64_t offset, std::uint64_t length, Disk::Completion completion) {
   send_when_right({[=, this](auto done) { below().write_zeroes(offset, length, std::move(done)); },
-                   std::move(completion), true});
+                   std::move(completion)});
 }
 
 void Guess::send_when_right(Held request) {
@@ -93,6 +94,7 @@ void Guess::confirm(std::uint64_t generation) try {
     check(rest.first(count));
     rest = rest.subspan(count);
   }
+  try_a_write();
   send_held();
 } catch (...) {
   give_up();
@@ -122,30 +124,30 @@ void Guess::check(std::span<const Read> reads) {
   }
 }
 
+/// Writes back what the disk holds. The application's writes are still held, so none is undone.
+void Guess::try_a_write() {
+  std::string first(std::min(guessed_size_, kSectorBytes), 0);
+  Awaited reading;
+  below().read(0, first, reading.completion());
+  specreds::check(reading.result.get(), "cannot check the guess");
+  Awaited writing;
+  below().write(0, first, writing.completion());
+  specreds::check(writing.result.get(), "the backup's first write failed");
+}
+
 /// A later request may not overtake them, so the state changes only once none is left.
 void Guess::send_held() {
-  std::optional<Awaited> first_write;
   for (;;) {
     std::unique_lock lock(mutex_);
     if (state_ == State::kWrong) fail(ECANCELED, "the guess was given up");
     std::vector<Held> held = std::exchange(held_, {});
     if (held.empty()) {
       state_ = State::kRight;
-      break;
+      return;
     }
     lock.unlock();
-    for (Held& request : held) {
-      if (request.is_write && !first_write) {
-        request.completion = [ours = first_write.emplace().completion(),
-                              theirs = std::move(request.completion)](int result) {
-          theirs(result);
-          ours(result);
-        };
-      }
-      request.send(std::move(request.completion));
-    }
+    for (Held& request : held) request.send(std::move(request.completion));
   }
-  if (first_write) specreds::check(first_write->result.get(), "the backup's first write failed");
 }
 
 void Guess::give_up() {

@@ -56,7 +56,6 @@ class Guess final : public Layer {
   struct Held {
     std::function<void(Disk::Completion)> send;
     Disk::Completion completion;
-    bool is_write = false;
   };
 
   [[nodiscard]] Fingerprint fingerprint_of(std::span<const char> bytes) const;
@@ -64,6 +63,7 @@ class Guess final : public Layer {
   /// Returns once every read from before has ended.
   std::vector<Read> stop_guessing();
   void check(std::span<const Read> reads);
+  void try_a_write();
   void send_held();
 
   const std::uint64_t limit_bytes_;

@@ -33,7 +33,7 @@ struct VolumeOptions {
   ImageSpec image;
   Role role = Role::kParent;
   std::uint64_t generation = 0;
-  bool guesses = false;  ///< From generation=guess.
+  bool guesses = false;    ///< From generation=guess.
   std::string filesystem;  ///< "ext4" or "xfs". Empty accepts either, and formats as ext4.
   std::string mount_options;
   bool format = false;

@@ -102,10 +102,8 @@ std::optional<std::pair<std::string, std::uint64_t>> confirmation_in(const Volum
   }
   std::uint64_t generation = 0;
   const char* end = name.data() + name.size();
-  if (std::from_chars(&name[infix + kConfirmInfix.size()], end, generation).ptr != end ||
-      generation == 0) {
-    return std::nullopt;
-  }
+  const auto parsed = std::from_chars(&name[infix + kConfirmInfix.size()], end, generation);
+  if (parsed.ptr != end || parsed.ec != std::errc()) return std::nullopt;
   return std::pair(name.substr(0, infix), generation);
 }
 

@@ -177,13 +177,14 @@ void Volumes::create(const std::string& name, const OptionMap& given) {
   const Turn turn(*this, name);
   if (name == kStatusVolume || name.ends_with(kHoldSuffix))
     fail(EINVAL, "the name {} is reserved", name);
-  VolumeOptions::parse(name, given);
+  const bool guesses = VolumeOptions::parse(name, given).guesses;
   if (fs::exists(definition_path(name))) {
     if (given.empty() || options(name) == given) return;
     fail(EEXIST, "volume {} exists, with other options", name);
   }
   if (to_text(given).size() > kMaxSmallFileBytes * 3 / 4) fail(EFBIG, "its options are too long");
   forget_space(name);  // An older driver may have removed a volume of this name.
+  if (guesses) verdict::prepare(name);
   replace_file(definition_path(name), to_text({{"version", kFileVersion}, {"options", given}}));
 }
 
@@ -201,7 +202,8 @@ void Volumes::confirm(const std::string& name, std::uint64_t generation) const {
   // The request to create it may have been overtaken.
   (void)wait_until(kSettleLimit, [&] { return has(name); }, 5ms);
   if (!VolumeOptions::parse(name, options(name)).guesses) fail(EINVAL, "{} is no guess", name);
-  verdict::ask(name, generation);
+  if (generation != 0) return verdict::ask(name, generation);
+  verdict::call_off(name);
 }
 
 fs::path Volumes::mount(const std::string& name, const std::string& user) {
@@ -264,9 +266,10 @@ Mapping Volumes::attach(const std::string& name) {
   try {
     wanted.commit.other_site = other_site_;
     for (ImageSpec& member : wanted.commit.members) member = cluster_.complete(member);
-    if (wanted.guesses) verdict::expect(name);
-    Mapping mapped = map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit,
-                               guard_for(name, wanted), is_monitors_backup(name, wanted), wanted.guesses});
+    if (wanted.guesses) verdict::prepare(name);
+    Mapping mapped =
+        map_disk({ceph_, image, wanted.role, wanted.generation, name, wanted.commit,
+                  guard_for(name, wanted), is_monitors_backup(name, wanted), wanted.guesses});
     std::string type;
     // A child is in a hurry, and its parent was examined in full.
     if (wanted.role == Role::kChild) type = detect_filesystem(mapped.device, Search::kOursOnly);

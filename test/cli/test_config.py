@@ -110,6 +110,7 @@ def test_files_as_people_write_them(check, content):
             '"rbd/db"\nhost_labels = ["ssd"]',
             ":9: service.host_labels has no host to run on",
         ),
+        ('"rbd/db"', '"rbd/db"\nstart_early = "maybe"', ":9: service.start_early must be true or"),
         (
             'backend = "db"',
             'backend = "db; shutdown frontend x"',
@@ -131,7 +132,7 @@ def test_files_as_people_write_them(check, content):
             "host_port repeats the host port 5432, which 'db' has",
         ),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_mistakes_get_the_line_the_cause_and_a_suggestion(check, old, new, message):
     result = check(GOOD.replace(old, new))

@@ -31,8 +31,10 @@ class Script : public testing::Test, private Hosts {
              std::exchange(routed, action.instance.serial) == action.instance.serial);
         if (!routine) {
           transcript += fmt::format("{}{}{} {}", transcript.empty() ? "" : ", ",
-                                    action.is_final ? "final " : action.is_guess ? "early " : "", name_of(action.verb),
-                                    action.instance.host);
+                                    action.is_final   ? "final "
+                                    : action.is_guess ? "early "
+                                                      : "",
+                                    name_of(action.verb), action.instance.host);
         }
         if (action.verb == Verb::kSeal && seals_hang) {
           hung_seal = action;

@@ -6,6 +6,7 @@
 
 #include "base/error.h"
 #include "base/wait.h"
+#include "recovery/guess.h"
 #include "recovery/read_ahead.h"
 #include "recovery/write_behind.h"
 
@@ -27,6 +28,7 @@ struct SlowDisk final : Backing {
   }
   void write(std::uint64_t offset, std::span<const char> data,
              Disk::Completion completion) override {
+    if (is_full) return completion(-ENOSPC);
     add({[=, this, copy = std::string(data.begin(), data.end())] {
            bytes.replace(offset, copy.size(), copy);
          },
@@ -65,13 +67,15 @@ struct SlowDisk final : Backing {
   std::string bytes = std::string(kDiskBytes, 0);
   std::atomic<DiskPhase> phase = DiskPhase::kChild;
   std::size_t reads = 0;
+  bool is_full = false;
   std::mutex mutex;
   std::vector<Open> open;
 };
 
 struct Stack {
   explicit Stack(std::uint64_t limit_bytes = 1U << 20)
-      : top(std::make_unique<ReadAhead>(std::unique_ptr<Backing>(&disk), 32), WriteBehind::Trial::kDue, limit_bytes) {
+      : top(std::make_unique<ReadAhead>(std::unique_ptr<Backing>(&disk), 32),
+            WriteBehind::Trial::kDue, limit_bytes) {
     EXPECT_FALSE(write(0, std::string(1, 0))) << "the first write waits for the disk";
     disk.finish();
   }
@@ -222,6 +226,83 @@ TEST(Recovery, AScanTakesFewRequestsAndScatteredReadsNoMoreThanTheirOwn) {
   };
   EXPECT_LE(requests_for(2), 12U);
   EXPECT_EQ(requests_for(kDiskBytes - 17), 100U);
+}
+
+class AGuess : public testing::Test {
+ protected:
+  /// The disk makes its steps meanwhile. Returns the errno.
+  int confirm() {
+    auto verdict = std::async(std::launch::async, [&] {
+      try {
+        guess.confirm(1);
+        return 0;
+      } catch (const Error& error) {
+        return error.code();
+      }
+    });
+    while (verdict.wait_for(1ms) != std::future_status::ready) disk.step();
+    disk.finish();
+    return verdict.get();
+  }
+  void read(std::uint64_t offset) {
+    guess.read(offset, {&byte, 1}, [](int) {});
+  }
+
+  SlowDisk& disk = *new SlowDisk;
+  Guess guess{std::unique_ptr<Backing>(&disk), 8192};
+  char byte = '?';
+  std::optional<int> written;
+};
+
+TEST_F(AGuess, IsRightIfOnlyWhatItHasNotReadChangesAndStoresNothingBefore) {
+  read(0);
+  guess.write(1, std::string("w"), [&](int result) { written = result; });
+  disk.finish();
+  disk.bytes[2] = 'p';
+  disk.phase = DiskPhase::kParent;
+  EXPECT_FALSE(written);
+  EXPECT_EQ(guess.health().phase, DiskPhase::kChild);
+  EXPECT_THROW(guess.end_recovery(), Error);
+  EXPECT_EQ(confirm(), 0);
+  EXPECT_EQ(written, 0);
+  EXPECT_EQ(disk.bytes.substr(1, 2), "wp");
+  EXPECT_NO_THROW(guess.end_recovery());
+}
+
+TEST_F(AGuess, IsWrongIfAReadThatWasStillInFlightFoundOtherBytes) {
+  read(0);
+  disk.step();
+  disk.bytes[0] = 'p';
+  guess.write(1, std::string("w"), [&](int result) { written = result; });
+  EXPECT_EQ(confirm(), ESTALE);
+  EXPECT_EQ(written, -ESHUTDOWN);
+  EXPECT_EQ(disk.bytes[1], 0);
+  EXPECT_EQ(guess.health().phase, DiskPhase::kLost);
+}
+
+TEST_F(AGuess, IsWrongIfAReadFailed) {
+  read(0);
+  disk.step(0, -EIO);
+  EXPECT_EQ(confirm(), EIO);
+}
+
+TEST_F(AGuess, IsNotRightInAFullPoolEvenIfItHasWrittenNothing) {
+  disk.is_full = true;
+  EXPECT_EQ(confirm(), ENOSPC);
+}
+
+TEST_F(AGuess, IsWrongIfTheImageWasResized) {
+  disk.bytes += 'x';
+  EXPECT_EQ(confirm(), ESTALE);
+}
+
+TEST_F(AGuess, ReadsBeyondItsLimitOnlyAsAChild) {
+  for (int i = 0; i < 3; ++i) read(i);
+  disk.finish();
+  EXPECT_EQ(disk.reads, 2U);
+  disk.bytes[2] = 'p';
+  EXPECT_EQ(confirm(), 0);
+  EXPECT_EQ(byte, 'p');
 }
 
 }  // namespace

@@ -31,11 +31,26 @@ int simulate(std::uint64_t count, std::uint64_t first) {
   if (count < kEnoughForEveryPath) return 0;
 
   bool good = true;
-  for (const char* path :
-       {"failover", "failover (final)", "false_alarm", "aborted", "restart", "switchover",
-        "stacked on a fold", "killed by their own host", "requests of a stale leader",
-        "failed_start", "repairs", "cuts given up", "starts given up", "harmless faults",
-        "lone hosts left", "links lost by all", "chases ended", "failover (early)", "false_alarm (early)", "wrong guesses"}) {
+  for (const char* path : {"failover",
+                           "failover (final)",
+                           "false_alarm",
+                           "aborted",
+                           "restart",
+                           "switchover",
+                           "stacked on a fold",
+                           "killed by their own host",
+                           "requests of a stale leader",
+                           "failed_start",
+                           "repairs",
+                           "cuts given up",
+                           "starts given up",
+                           "harmless faults",
+                           "lone hosts left",
+                           "links lost by all",
+                           "chases ended",
+                           "failover (early)",
+                           "false_alarm (early)",
+                           "wrong guesses"}) {
     fmt::print("{:10} {}\n", counters[path], path);
     good &= counters[path] > 0;
   }
@@ -44,6 +59,7 @@ int simulate(std::uint64_t count, std::uint64_t first) {
         {"no dirty bit", Sabotage::kNoDirtyBit},
         {"no check of the size", Sabotage::kNoSizeCheck},
         {"a guess that is not checked", Sabotage::kUncheckedGuess},
+        {"writes that stay in memory after the release", Sabotage::kNoDrain},
         {"routing before the cut", Sabotage::kRouteBeforeCut},
         {"clients that are left waiting", Sabotage::kNoReadmission},
         {"no second opinion", Sabotage::kNoSecondOpinion},

@@ -196,7 +196,8 @@ class Schedule {
       return note("{}: {}", action.episode->kind, action.episode->cause);
     }
     const bool on_docker = action.verb == Verb::kStart || action.verb == Verb::kStop ||
-                           action.verb == Verb::kRemove || action.verb == Verb::kRelease || action.verb == Verb::kConfirm;
+                           action.verb == Verb::kRemove || action.verb == Verb::kRelease ||
+                           action.verb == Verb::kConfirm;
     const bool lost = is_stormy() && chance(loss_percent_);
     const bool refused = !only_looks(action) && world_.now >= leader.lease_until;
     if (refused || lost) {

@@ -179,7 +179,8 @@ bool World::use_host(const failover::Action& action, Duration recovery) {
     return true;
   }
   const auto found = host.containers.find(action.instance.serial);
-  if (found == host.containers.end()) return action.verb != Verb::kStop && action.verb != Verb::kConfirm;
+  if (found == host.containers.end())
+    return action.verb != Verb::kStop && action.verb != Verb::kConfirm;
   Container& container = found->second;
   if (action.verb == Verb::kRelease) return release(container);
   if (action.verb == Verb::kConfirm) return confirm(host, container, action.instance.generation);
@@ -196,6 +197,7 @@ bool World::release(Container& container) const {
   if (container.generation > header_.record.last_promoted)
     throw Violation("a speculative backup was released");
   container.held = false;
+  container.writes_behind &= sabotage_ == Sabotage::kNoDrain;
   return true;
 }
 
@@ -209,6 +211,7 @@ bool World::guess(Host& host, const failover::Instance& instance, Duration recov
                .held = true,
                .ready_at = now + recovery,
                .memory = base_,
+               .writes_behind = true,
                .guessed_at = now};
   return true;
 }
@@ -216,6 +219,10 @@ bool World::guess(Host& host, const failover::Instance& instance, Duration recov
 bool World::confirm(Host& host, Container& container, std::uint64_t generation) {
   if (!container.mapped || !host.has_disk()) return false;
   if (!container.guessed_at) return container.generation == generation;
+  if (generation == 0) {
+    container.running = container.mapped = false;
+    return true;
+  }
   const std::string address = new_address();
   container.client = {connections_, address};
   if (send(cls::AttachChild{{}, generation, container.client}) < 0 ||
@@ -241,7 +248,7 @@ bool World::start(Host& host, const failover::Instance& instance, Duration recov
     return false;
   }
   container.running = container.mapped = true;
-  container.held = instance.generation != 0;
+  container.held = container.writes_behind = instance.generation != 0;
   container.ready_at = now + recovery;
   container.memory = read_disk(container.generation);
   if (container.generation != 0 && !header_.record.unfolded.empty())
@@ -289,6 +296,7 @@ bool World::attach(Container& container, bool must_write) {
 
 bool World::write_disk(Container& container, std::uint64_t value) {
   if (!attach(container, true)) return false;
+  if (container.writes_behind && value != container.memory) return true;
   std::uint64_t* target = &base_;
   for (const auto& generation : header_.record.unfolded) {
     if (overlays_.contains(generation.number)) target = &overlays_[generation.number];

@@ -26,7 +26,8 @@ enum class Sabotage {
   kNoSilence,
   kStaleReach,
   kNoReadmission,
-  kUncheckedGuess
+  kUncheckedGuess,
+  kNoDrain
 };
 
 struct Violation : std::runtime_error {
@@ -45,6 +46,7 @@ struct Container {
   failover::Time ready_at;
   std::uint64_t memory = 0;
   bool exited = false;
+  bool writes_behind = false;  ///< Its writes complete in memory, and may never be stored.
   /// When it read the disk with no fence, until that has proved right.
   std::optional<failover::Time> guessed_at;
 };

@@ -4,7 +4,9 @@
 //   FAULT_KILL_AT_LOG=TEXT SIGKILL just after it logs TEXT
 //   FAULT_STOP_AT_LOG=TEXT SIGSTOP, once, just after it logs TEXT
 //   FAULT_NO_FENCE=1       adding to the blocklist does nothing, and succeeds
+//   FAULT_NO_HASH=1        all reads have the same fingerprint, so that every guess seems right
 #include <dlfcn.h>
+#include <xxhash.h>
 
 #include <atomic>
 #include <csignal>
@@ -90,6 +92,11 @@ extern "C" size_t fwrite(const void* data, size_t size, size_t count, FILE* stre
   const auto written = call_next<size_t>(here(), data, size, count, stream);
   after_writing({static_cast<const char*>(data), size * count}, stream);
   return written;
+}
+
+extern "C" XXH128_hash_t XXH3_128bits_withSeed(const void* data, size_t size, XXH64_hash_t seed) {
+  if (!setting("FAULT_NO_HASH").empty()) return {};
+  return call_next<XXH128_hash_t>(here(), data, size, seed);
 }
 
 /// Later releases of spdlog call this one.

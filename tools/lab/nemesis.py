@@ -5,6 +5,7 @@ import random
 import re
 import shutil
 import signal
+import time
 import uuid
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Callable, Iterator, NamedTuple
 
 from . import link, sandbox
 from .sandbox import HOSTS, MONITORS, STATE
+from .services import CONFIG, reload_monitors
 from .sites import SITES
 
 Fault = AbstractContextManager[None]
@@ -34,7 +36,11 @@ def partitioned(node: str, peers: tuple[str, ...], directions: tuple[str, ...]) 
 
 @contextmanager
 def killed(
-    node: str, log: str, *start_of_command: str, ending: int = signal.SIGKILL
+    node: str,
+    log: str,
+    *start_of_command: str,
+    ending: int = signal.SIGKILL,
+    env: tuple[str, ...] = (),
 ) -> Iterator[None]:
     pattern = "^" + " ".join(start_of_command)
     pids = sandbox.pids(node, pattern)
@@ -43,7 +49,7 @@ def killed(
         os.kill(pid, ending)
     yield
     sandbox.wait_until(f"the end of {command}", lambda: not sandbox.pids(node, pattern))
-    sandbox.spawn(node, log, *command)
+    sandbox.spawn(node, log, "env", *env, *command)
 
 
 def haproxy_killed() -> Fault:
@@ -83,6 +89,55 @@ def site_destroyed() -> Iterator[None]:
                 shutil.rmtree(disk)
         conf = STATE / site.ceph_conf
         conf.write_text(re.sub(r"fsid = .*", f"fsid = {uuid.uuid4()}", conf.read_text()))
+
+
+@contextmanager
+def probe_replaced(settings: str) -> Iterator[None]:
+    original = CONFIG.read_text()
+    CONFIG.write_text(re.sub(r"(?<=\[service\.probe\]\n)(.+\n)+", settings + "\n", original))
+    sandbox.run("specreds", "check-config")
+    reload_monitors()
+    yield
+    CONFIG.write_text(original)
+    reload_monitors()
+
+
+@contextmanager
+def disk_frozen(service: sandbox.Json) -> Iterator[None]:
+    """The server of its primary's disk does not run meanwhile."""
+    host, volume = service["primary"], f"specreds-{service['name']}-{service['serial']}"
+    records = (STATE / host / "run/specreds/devices").glob("*.json")
+    [record] = [one for one in records if f'"{volume}"' in one.read_text()]
+    [pid] = sandbox.pids(host, f"serve-device {record.stem}$")
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
+
+
+@contextmanager
+def late_writes(host: str) -> Iterator[None]:
+    """The host seems dead while a backup starts early, and serves again before it is fenced."""
+    [probe] = re.findall(r"(?<=\[service\.probe\]\n)(?:.+\n)+", CONFIG.read_text())
+    patient = re.sub(r"(?m)^(connect_)?timeout.*\n", "", probe)
+    with probe_replaced(patient + 'timeout = "7s"\nconnect_timeout = "7s"'):
+        with disk_frozen(sandbox.settle()):
+            for monitor in MONITORS:
+                sandbox.partition(host, monitor)
+            time.sleep(3)  # These two are the fault's lengths.
+        time.sleep(1)
+        with node_fault("cut", host):
+            yield
+        sandbox.reconnect(host)
+
+
+def skip_checks_of_guesses() -> None:
+    """A deliberate fault: to the drivers' servers, all bytes have one fingerprint."""
+    preload = f"LD_PRELOAD={sandbox.BUILD}/test/libfaults.so"
+    for host in HOSTS:
+        with killed(host, "driver", "specreds", "volume-driver", env=(preload, "FAULT_NO_HASH=1")):
+            pass
 
 
 def some_directions(dice: random.Random) -> tuple[str, ...]:
@@ -127,6 +182,7 @@ OF_THE_PRIMARY = {
     "application kill": Harmful(1, lambda dice, host: application_killed(host), 0),
     "freeze": Harmful(12, lambda dice, host: node_fault("freeze", host)),
     "cut": Harmful(12, lambda dice, host: node_fault("cut", host)),
+    "late writes": Harmful(1, lambda dice, host: late_writes(host), 0),
     "partition from Ceph": Harmful(1, _partition("storage"), 0.5),
     "partition from Ceph and the monitors": Harmful(2, _partition("storage", *MONITORS), 0.5),
     "partition from clients and the monitors": Harmful(4, _partition("control", *MONITORS), 0.75),

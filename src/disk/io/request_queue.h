@@ -23,8 +23,8 @@ struct Request {
 };
 
 enum class Access {
-  kHeld,    ///< Nothing is sent.
-  kReader,  ///< A parent that is not the registered writer: writes wait, reads need confirming.
+  kHeld,       ///< Nothing is sent.
+  kReader,     ///< A parent that is not the registered writer: writes wait, reads need confirming.
   kUnclaimed,  ///< Writes wait.
   kChild,
   kWriter,  ///< The registered writer, with the lock. It also folds.

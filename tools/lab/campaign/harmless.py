@@ -8,8 +8,9 @@ from typing import Iterator, NamedTuple, Optional
 
 from .. import nemesis, sandbox
 from ..clients import Postgres, SqlClient, connect
+from ..nemesis import probe_replaced
 from ..sandbox import ADDRESS, MONITORS, STATE, run
-from ..services import CONFIG, reload_monitors
+from ..services import CONFIG
 
 
 @contextmanager
@@ -22,17 +23,6 @@ def firewalled(host: str) -> Iterator[None]:
     run("nft", f"table ip partition {{\n{chain}\n}}", on=host)
     yield
     sandbox.reconnect(host)
-
-
-@contextmanager
-def probe_replaced(settings: str) -> Iterator[None]:
-    original = CONFIG.read_text()
-    CONFIG.write_text(re.sub(r"(?<=\[service\.probe\]\n)(.+\n)+", settings + "\n", original))
-    run("specreds", "check-config")
-    reload_monitors()
-    yield
-    CONFIG.write_text(original)
-    reload_monitors()
 
 
 @contextmanager

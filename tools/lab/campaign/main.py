@@ -74,6 +74,8 @@ def speculate(options: argparse.Namespace, rounds: Rounds) -> tuple[int, int]:
 
 
 def campaign(options: argparse.Namespace) -> None:
+    if options.unchecked_guesses:
+        nemesis.skip_checks_of_guesses()
     with Ledger() as ledger, Crowd(seed=options.seed) as crowd:
 
         def commits_since(moment: float) -> list[float]:
@@ -130,6 +132,11 @@ def parse(words: Optional[Sequence[str]] = None) -> argparse.Namespace:
         default=[],
         choices=disasters.KINDS,
         help="begin those with this one; may be repeated",
+    )
+    parser.add_argument(
+        "--unchecked-guesses",
+        action="store_true",
+        help="break the product, so that the fault 'late writes' must fail the campaign",
     )
     parser.add_argument("--minutes", type=float, default=60, help="fail if it takes longer")
     options = parser.parse_args(words)
