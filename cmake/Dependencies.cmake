@@ -8,6 +8,7 @@ find_package(nlohmann_json REQUIRED)
 find_package(pugixml REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(blkid REQUIRED IMPORTED_TARGET blkid)
+pkg_check_modules(mount REQUIRED IMPORTED_TARGET mount)
 pkg_check_modules(curl REQUIRED IMPORTED_TARGET libcurl)
 pkg_check_modules(fuse REQUIRED IMPORTED_TARGET fuse3)
 pkg_check_modules(httplib REQUIRED IMPORTED_TARGET cpp-httplib libcrypto) # Its header calls that.

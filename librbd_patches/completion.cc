@@ -9,7 +9,7 @@
 namespace specreds::patch {
 
 int EventQueue::configure(int descriptor, int type) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (descriptor_ >= 0 || descriptor < 0) return -EINVAL;
   if (type != EVENT_TYPE_PIPE && type != EVENT_TYPE_EVENTFD) return -EINVAL;
   descriptor_ = descriptor;
@@ -18,19 +18,20 @@ int EventQueue::configure(int descriptor, int type) {
 }
 
 void EventQueue::push(rbd_completion_t completion) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (descriptor_ < 0) return;
   finished_.push_back(completion);
-  lock.unlock();
   const std::uint64_t one = 1;
-  while (write(descriptor_, &one, type_ == EVENT_TYPE_EVENTFD ? sizeof one : 1) < 0 &&
-         errno == EINTR) {
+  const std::size_t length = type_ == EVENT_TYPE_EVENTFD ? sizeof one : 1;
+  const int descriptor = descriptor_;
+  lock.unlock();
+  while (write(descriptor, &one, length) < 0 && errno == EINTR) {
   }
 }
 
 int EventQueue::poll(rbd_completion_t* completions, int most) {
   if (most <= 0) return -EINVAL;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   int count = 0;
   for (; count < most && !finished_.empty(); finished_.pop_front())
     completions[count++] = finished_.front();
@@ -50,7 +51,7 @@ void Completion::finish(ssize_t result) {
   if (callback_ != nullptr) callback_(this, argument_);
   if (events_) events_->push(this);
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     finished_ = true;
   }
   called_back_.notify_all();
@@ -74,8 +75,8 @@ void Completion::abandon(rbd_completion_t stock) {
 }
 
 void Completion::wait() {
-  std::unique_lock lock(mutex_);
-  called_back_.wait(lock, [&] { return finished_; });
+  MutexLock lock(mutex_);
+  called_back_.wait(lock, [&]() REQUIRES(mutex_) { return finished_; });
 }
 
 void Completion::release() {

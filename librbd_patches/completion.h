@@ -8,7 +8,8 @@
 #include <condition_variable>
 #include <deque>
 #include <memory>
-#include <mutex>
+
+#include "base/mutex.h"
 
 namespace specreds::patch {
 
@@ -20,10 +21,10 @@ class EventQueue {
   int poll(rbd_completion_t* completions, int most);
 
  private:
-  std::mutex mutex_;
-  int descriptor_ = -1;
-  int type_ = 0;
-  std::deque<rbd_completion_t> finished_;
+  Mutex mutex_;
+  int descriptor_ GUARDED_BY(mutex_) = -1;
+  int type_ GUARDED_BY(mutex_) = 0;
+  std::deque<rbd_completion_t> finished_ GUARDED_BY(mutex_);
 };
 
 class Completion {
@@ -59,9 +60,9 @@ class Completion {
   std::atomic<int> references_{1};
   std::atomic<ssize_t> result_{0};
   std::atomic<bool> has_result_{false};
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable called_back_;
-  bool finished_ = false;
+  bool finished_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace specreds::patch

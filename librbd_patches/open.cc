@@ -1,10 +1,10 @@
 // Opening and closing.
-#include <thread>
 
 #include <specreds/librbd.h>
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "disk/superposition.h"
 #include "librbd_patches/handle.h"
 #include "librbd_patches/stock.h"
@@ -113,7 +113,7 @@ int close_image(rbd_image_t image) {
 int in_background(rbd_completion_t handle, std::function<int()> work) {
   Completion* completion = Completion::start(handle, nullptr);
   const int result = report([&] {
-    std::thread([completion, task = std::move(work)] { completion->finish(task()); }).detach();
+    leave_running("rbd-open", [completion, task = std::move(work)] { completion->finish(task()); });
     return 0;
   });
   if (result < 0) completion->release();

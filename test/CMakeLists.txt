@@ -11,7 +11,7 @@ add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc
                           commit/batch_test.cc replica/stream_test.cc replica/rules_test.cc
                           disk/read_merger_test.cc adopt/draft_test.cc
                           recovery/layers_test.cc volume/cache_map_test.cc)
-target_link_libraries(unit_tests PRIVATE specreds_adopt specreds_bench GTest::gtest_main rapidcheck)
+target_link_libraries(unit_tests PRIVATE specreds_adopt specreds_bench specreds_volume GTest::gtest_main rapidcheck)
 
 # Small enough to build once more for each sanitizer.
 add_executable(concurrency_tests ceph/sequencer_test.cc ${PROJECT_SOURCE_DIR}/src/ceph/sequencer.cc)
@@ -35,12 +35,12 @@ target_link_libraries(faults PRIVATE ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
 set_target_properties(faults PROPERTIES CXX_VISIBILITY_PRESET default
                                         LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
-add_library(hold_fold MODULE upgrade/hold_fold.cc)
+add_library(hold_fold MODULE scenarios/upgrade/hold_fold.cc)
 target_link_libraries(hold_fold PRIVATE ${RBD_LIBRARY} ${RADOS_LIBRARY} ${CMAKE_DL_LIBS})
 set_target_properties(hold_fold PROPERTIES CXX_VISIBILITY_PRESET default
                                            LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
-add_library(die_in_rollback MODULE tasks/die_in_rollback.cc)
+add_library(die_in_rollback MODULE scenarios/tasks/die_in_rollback.cc)
 set_target_properties(die_in_rollback PROPERTIES CXX_VISIBILITY_PRESET default
                                                  LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
@@ -55,15 +55,16 @@ target_link_libraries(simulate_sites PRIVATE specreds_replica ${BOOST_CONTEXT_LI
 target_compile_options(simulate_sites PRIVATE -O2)
 
 # Other scripts build and run these. They are here to be compiled with warnings, and linted.
-add_library(built_elsewhere OBJECT install/consumer.c install/consumer.cc fuzz/class_fuzzer.cc
+add_library(built_elsewhere OBJECT scenarios/install/consumer.c scenarios/install/consumer.cc fuzz/class_fuzzer.cc
                                    fuzz/parser_fuzzer.cc)
-target_link_libraries(built_elsewhere PRIVATE rbd_specreds specreds_monitor)
+target_link_libraries(built_elsewhere PRIVATE rbd_specreds specreds_monitor specreds_volume)
 set_target_properties(built_elsewhere PROPERTIES UNITY_BUILD OFF)
 
-# A suite that needs the machine's one sandbox, or one that runs beside those at a low priority.
+# A suite that needs the machine's one sandbox, and runs in scenarios/; or one that runs beside those
+# at a low priority.
 function(add_suite name kind)
   if(kind STREQUAL "SANDBOX")
-    add_test(NAME ${name} COMMAND ${ARGN} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR})
+    add_test(NAME ${name} COMMAND ${ARGN} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/scenarios)
     set_tests_properties(${name} PROPERTIES RESOURCE_LOCK sandbox COST 100)
   else()
     add_test(NAME ${name} COMMAND chrt --idle 0 ${ARGN} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR})
@@ -75,9 +76,9 @@ endfunction()
 
 # The tests in the directory NAME, as two suites: those that are listed are NAME-quick.
 function(add_split_suite name service)
-  add_suite(${name}-quick SANDBOX ./in-sandbox ${service} ${ARGN})
-  list(TRANSFORM ARGN PREPEND --deselect= OUTPUT_VARIABLE without)
-  add_suite(${name} SANDBOX ./in-sandbox ${service} ${name} ${without})
+  add_suite(${name}-quick SANDBOX ../in-sandbox ${service} ${ARGN})
+  list(TRANSFORM ARGN PREPEND --deselect=scenarios/ OUTPUT_VARIABLE without)
+  add_suite(${name} SANDBOX ../in-sandbox ${service} ${name} ${without})
 endfunction()
 
 set(pytest /usr/bin/python3 -m pytest)
@@ -93,31 +94,31 @@ add_suite(fuzz BESIDE fuzz/run class 10)
 add_suite(address-sanitizer BESIDE ./sanitize address)
 add_suite(thread-sanitizer BESIDE ./sanitize thread)
 add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
-add_suite(storage SANDBOX ./in-sandbox none storage)
-add_suite(storage-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ./in-sandbox none storage)
+add_suite(storage SANDBOX ../in-sandbox none storage)
+add_suite(storage-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ../in-sandbox none storage)
 add_split_suite(postgres postgres
   examples
   postgres/test_failover.py::test_a_primary_that_returns_first_keeps_its_clients
   postgres/test_failover.py::test_switchover_is_clean_and_failover_is_final)
-add_suite(postgres-official SANDBOX ./in-sandbox postgres-official examples tutorial)
-add_suite(monitor SANDBOX ./in-sandbox sqlite examples monitor)
+add_suite(postgres-official SANDBOX ../in-sandbox postgres-official examples tutorial)
+add_suite(monitor SANDBOX ../in-sandbox sqlite examples monitor)
 add_suite(tasks SANDBOX tasks/run)
-add_suite(redis SANDBOX ./in-sandbox redis examples adopt)
+add_suite(redis SANDBOX ../in-sandbox redis examples adopt)
 add_split_suite(sites sqlite:remote-pipelined
   sites/test_one_service.py::test_a_host_is_lost_and_then_the_site)
-add_suite(mariadb SANDBOX ./in-sandbox mariadb examples mariadb)
-add_suite(mariadb-official SANDBOX ./in-sandbox mariadb-official examples campaign
+add_suite(mariadb SANDBOX ../in-sandbox mariadb examples mariadb)
+add_suite(mariadb-official SANDBOX ../in-sandbox mariadb-official examples campaign
           adopt/test_databases.py::test_it_keeps_every_write_gets_its_probe_and_fails_over)
-add_suite(campaign-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ./in-sandbox postgres campaign)
-add_suite(mariadb-rocksdb SANDBOX ./in-sandbox mariadb-rocksdb examples)
+add_suite(campaign-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ../in-sandbox postgres campaign)
+add_suite(mariadb-rocksdb SANDBOX ../in-sandbox mariadb-rocksdb examples)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)
-add_suite(upgrade-build BESIDE upgrade/run --only-build)
+add_suite(upgrade-build BESIDE scenarios/upgrade/run --only-build)
 add_suite(upgrade SANDBOX upgrade/run)
 set_tests_properties(upgrade-build PROPERTIES FIXTURES_SETUP releases)
 set_tests_properties(upgrade PROPERTIES FIXTURES_REQUIRED releases)
 file(STRINGS /etc/os-release on_debian_13 REGEX "^VERSION_CODENAME=trixie$")
 if(NOT on_debian_13)
-  set(failover_on_13 ${PROJECT_SOURCE_DIR}/tools/on-debian 13 platforms/failover)
+  set(failover_on_13 ${PROJECT_SOURCE_DIR}/tools/on-debian 13 ${CMAKE_CURRENT_SOURCE_DIR}/scenarios/platforms/failover)
   add_suite(debian-13-build BESIDE ${failover_on_13} --only-build)
   add_suite(debian-13 SANDBOX ${failover_on_13})
   set_tests_properties(debian-13-build PROPERTIES FIXTURES_SETUP debian-13)

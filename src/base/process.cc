@@ -14,6 +14,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "base/wait.h"
 
 namespace specreds {
@@ -127,7 +128,7 @@ std::string run(const Command& command, std::chrono::milliseconds limit,
     } catch (...) {
       ::kill(-child, SIGKILL);
       // A process that is stuck in the kernel may never end.
-      std::thread([child] { ::waitpid(child, nullptr, 0); }).detach();
+      leave_running("reaper", [child] { ::waitpid(child, nullptr, 0); });
       throw;
     }
     ::poll(waits.data(), waits.size(), static_cast<int>(std::min(left, 100ms).count()));

@@ -9,6 +9,7 @@
 #include <stop_token>
 #include <string>
 
+#include "base/mutex.h"
 #include "base/wait.h"
 
 namespace specreds {
@@ -20,11 +21,12 @@ class Turns {
   [[nodiscard]] std::shared_ptr<void> take(const std::set<std::string>& names,
                                            const std::stop_token& stop, Clock::duration patience,
                                            const std::function<void()>& on_delay) {
-    auto are_free = [&] {
+    auto are_free = [&]() REQUIRES(mutex_) {
       return std::none_of(names.begin(), names.end(),
-                          [&](const std::string& name) { return taken_.contains(name); });
+                          [&](const std::string& name)
+                              REQUIRES(mutex_) { return taken_.contains(name); });
     };
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (!freed_.wait_for(lock, stop, patience, are_free) && !stop.stop_requested()) {
       lock.unlock();
       on_delay();
@@ -37,14 +39,14 @@ class Turns {
 
  private:
   void give_back(const std::set<std::string>& names) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     for (const std::string& name : names) taken_.erase(name);
     freed_.notify_all();
   }
 
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable_any freed_;
-  std::set<std::string> taken_;
+  std::set<std::string> taken_ GUARDED_BY(mutex_);
 };
 
 }  // namespace specreds

@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "base/mutex.h"
 #include "base/wait.h"
 
 namespace specreds {
@@ -10,25 +11,26 @@ namespace specreds {
 class Wakeup {
  public:
   void raise() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     raised_ = true;
     changed_.notify_one();
   }
   /// Whether it was raised since the last wait or the last call of this.
   bool take() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return std::exchange(raised_, false);
   }
   /// Returns at once if it was raised since the last wait.
   void wait(Clock::duration limit) {
-    std::unique_lock lock(mutex_);
-    changed_.wait_for(lock, limit, [&] { return std::exchange(raised_, false); });
+    MutexLock lock(mutex_);
+    changed_.wait_for(lock, limit,
+                      [&]() REQUIRES(mutex_) { return std::exchange(raised_, false); });
   }
 
  private:
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable changed_;
-  bool raised_ = false;
+  bool raised_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace specreds

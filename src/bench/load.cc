@@ -11,11 +11,11 @@ Load::Load(Target& target, std::uint64_t bytes, unsigned depth)
 }
 
 void Load::send() {
-  std::unique_lock sending(mutex_);
+  MutexLock sending(mutex_);
   const std::uint64_t offset = random_() % blocks_ * kBlockBytes;
   sending.unlock();
   target_.write(offset, noise(kBlockBytes), [this](int result) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     completed_.push_back(Clock::now());
     if (result < 0) error_ = result;
     const bool last = stopping_ || error_ != 0;
@@ -27,21 +27,24 @@ void Load::send() {
 }
 
 void Load::wait_for(std::size_t writes) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const std::size_t goal = completed_.size() + writes;
-  if (!changed_.wait_for(lock, 2min, [&] { return completed_.size() >= goal || error_ != 0; })) {
+  if (!changed_.wait_for(lock, 2min, [&]() REQUIRES(mutex_) {
+        return completed_.size() >= goal || error_ != 0;
+      })) {
     fail(ETIMEDOUT, "the disk has stalled");
   }
 }
 
 void Load::wait_for_end() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   stopping_ = true;
-  changed_.wait(lock, [&] { return in_flight_ == 0; });
+  changed_.wait(lock, [&]() REQUIRES(mutex_) { return in_flight_ == 0; });
 }
 
 std::vector<Clock::time_point> Load::stop() {
   wait_for_end();
+  const MutexLock lock(mutex_);
   check(error_, "a write failed");
   return completed_;
 }

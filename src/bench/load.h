@@ -2,9 +2,9 @@
 #pragma once
 
 #include <condition_variable>
-#include <mutex>
 #include <random>
 
+#include "base/mutex.h"
 #include "bench/target.h"
 
 namespace specreds::bench {
@@ -28,13 +28,13 @@ class Load {
 
   Target& target_;
   std::uint64_t blocks_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable changed_;
-  std::mt19937_64 random_;
-  std::vector<Clock::time_point> completed_;
-  unsigned in_flight_;
-  bool stopping_ = false;
-  int error_ = 0;
+  std::mt19937_64 random_ GUARDED_BY(mutex_);
+  std::vector<Clock::time_point> completed_ GUARDED_BY(mutex_);
+  unsigned in_flight_ GUARDED_BY(mutex_);
+  bool stopping_ GUARDED_BY(mutex_) = false;
+  int error_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace specreds::bench

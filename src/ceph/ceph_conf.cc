@@ -146,7 +146,7 @@ Configuration::Configuration(void* ceph_context) {
 }
 
 std::shared_ptr<librados::Rados> Configuration::connect(const std::string& user) {
-  const std::lock_guard lock(connecting_);
+  const MutexLock lock(connecting_);
   auto rados = std::make_shared<librados::Rados>();
   check(rados->init_with_context(rados_.cct()), "cannot start librados");
   const int result = rados->connect();

@@ -5,6 +5,7 @@
 
 #include <rados/librados.hpp>
 
+#include "base/mutex.h"
 #include "ceph/cluster.h"
 
 namespace specreds::ceph_conf {
@@ -46,7 +47,7 @@ class Configuration {
  private:
   librados::Rados rados_;
   /// Ceph crashes if two connections start its network threads at once.
-  std::mutex connecting_;
+  Mutex connecting_;
 };
 
 }  // namespace specreds::ceph_conf

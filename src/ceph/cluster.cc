@@ -7,6 +7,7 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/text.h"
 #include "ceph/ceph_conf.h"
 
@@ -33,7 +34,7 @@ class Cluster::Configurations {
       : proven_(std::make_shared<Configuration>(ceph_context)) {}
 
   std::shared_ptr<librados::Rados> connect(const std::string& user) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     read_again_if_changed();
     const auto first = newer_ && newer_first_ ? newer_ : proven_;
     const auto second = first == newer_ ? proven_ : newer_;
@@ -48,12 +49,12 @@ class Cluster::Configurations {
   }
 
   std::string setting(const char* name) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return proven_->setting(name);
   }
 
  private:
-  void read_again_if_changed() {
+  void read_again_if_changed() REQUIRES(mutex_) {
     const ConfVersion now = ConfVersion::among(candidates_);
     if (now.path.empty() || std::exchange(version_, now) == now) return;
     early_.conf = now.path;
@@ -75,7 +76,7 @@ class Cluster::Configurations {
       auto rados = chosen->connect(user);
       std::string fsid;
       check(rados->cluster_fsid(&fsid), "cannot tell which Ceph cluster this is");
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       // Another cluster may have an image of the same name, and even of the same id.
       if (chosen != proven_ && !fsid_.empty() && fsid != fsid_) {
         fail(EXDEV, "{} now leads to another Ceph cluster; restart to use that", version_.path);
@@ -84,7 +85,7 @@ class Cluster::Configurations {
       if (chosen == newer_) proven_ = std::exchange(newer_, nullptr);
       return rados;
     } catch (const Error& error) {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       if (chosen == newer_) {
         log::warning(version_.path, "its new settings do not work: {}", error.what());
       }
@@ -93,16 +94,16 @@ class Cluster::Configurations {
     }
   }
 
-  std::mutex mutex_;  ///< Guards all below. It is never held while Ceph is waited for.
-  EarlyArguments early_;
+  Mutex mutex_;  ///< It is never held while Ceph is waited for.
+  EarlyArguments early_ GUARDED_BY(mutex_);
   std::chrono::seconds timeout_{0};
   std::filesystem::path directory_;
   std::vector<std::string> candidates_;
-  ConfVersion version_;
-  std::shared_ptr<Configuration> proven_;
-  std::shared_ptr<Configuration> newer_;
-  bool newer_first_ = false;
-  std::string fsid_;
+  ConfVersion version_ GUARDED_BY(mutex_);
+  std::shared_ptr<Configuration> proven_ GUARDED_BY(mutex_);
+  std::shared_ptr<Configuration> newer_ GUARDED_BY(mutex_);
+  bool newer_first_ GUARDED_BY(mutex_) = false;
+  std::string fsid_ GUARDED_BY(mutex_);
 };
 
 ImageSpec ImageSpec::parse(std::string_view text) {

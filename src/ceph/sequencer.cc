@@ -16,11 +16,11 @@ void execute(Sequencer::Task task) noexcept {
 
 }  // namespace
 
-Sequencer::Sequencer() : helper_([this] { help(); }) {}
+Sequencer::Sequencer() : helper_("sequencer", [this] { help(); }) {}
 
 Sequencer::~Sequencer() {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     stopping_ = true;
     handed_over_.notify_all();
   }
@@ -32,7 +32,7 @@ bool Sequencer::inside_task() {
 }
 
 void Sequencer::enter(Task task, bool may_run_others) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (running_) {
     tasks_.push_back(std::move(task));
     return;
@@ -49,22 +49,23 @@ void Sequencer::enter(Task task, bool may_run_others) {
   }
 }
 
-void Sequencer::drain(std::unique_lock<std::mutex>& lock) {
+void Sequencer::drain(MutexLock& lock) {
   while (!tasks_.empty()) {
     Task task = std::move(tasks_.front());
     tasks_.pop_front();
-    lock.unlock();
+    lock.unlock(mutex_);
     execute(std::move(task));
-    lock.lock();
+    lock.lock(mutex_);
   }
   running_ = false;
   if (stopping_) handed_over_.notify_all();
 }
 
 void Sequencer::help() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   for (;;) {
-    handed_over_.wait(lock, [&] { return helper_has_turn_ || (stopping_ && !running_); });
+    handed_over_.wait(
+        lock, [&]() REQUIRES(mutex_) { return helper_has_turn_ || (stopping_ && !running_); });
     if (!helper_has_turn_) return;
     helper_has_turn_ = false;
     drain(lock);

@@ -6,8 +6,9 @@
 #include <functional>
 #include <future>
 #include <memory>
-#include <mutex>
-#include <thread>
+
+#include "base/mutex.h"
+#include "base/thread.h"
 
 namespace specreds {
 
@@ -44,16 +45,16 @@ class Sequencer {
 
  private:
   void enter(Task task, bool may_run_others);
-  void drain(std::unique_lock<std::mutex>& lock);
+  void drain(MutexLock& lock) REQUIRES(mutex_);
   void help();
 
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable handed_over_;
-  std::deque<Task> tasks_;  // Bounded by the requests in flight.
-  bool running_ = false;
-  bool helper_has_turn_ = false;
-  bool stopping_ = false;
-  std::thread helper_;
+  std::deque<Task> tasks_ GUARDED_BY(mutex_);  // Bounded by the requests in flight.
+  bool running_ GUARDED_BY(mutex_) = false;
+  bool helper_has_turn_ GUARDED_BY(mutex_) = false;
+  bool stopping_ GUARDED_BY(mutex_) = false;
+  Thread helper_;
 };
 
 /// Joins several operations. `done` runs as a task, once every callback from add() has been called

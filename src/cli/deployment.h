@@ -4,6 +4,7 @@
 #include <future>
 
 #include "base/json.h"
+#include "base/thread.h"
 #include "config/config.h"
 #include "monitor/store.h"
 
@@ -44,7 +45,7 @@ class Deployment {
   static auto in_background(Work work) {
     std::packaged_task<decltype(work())()> task(std::move(work));
     auto result = task.get_future().share();
-    std::thread(std::move(task)).detach();
+    leave_running("ask-site", std::move(task));
     return result;
   }
 

@@ -1,6 +1,7 @@
 #include "cli/disk_loan.h"
 
 #include "base/random.h"
+#include "base/thread.h"
 
 namespace specreds::cli {
 namespace {
@@ -15,7 +16,7 @@ DiskLoan::DiskLoan(ServiceAccess& access, bool leave_data, std::chrono::seconds 
   access.order({.command = Command::kRepair, .leave_data = leave_data, .token = token_});
   fmt::print(stderr, "Stopping {}. It starts again when the command ends.\n",
              access.service().name);
-  heartbeat_ = std::jthread([this](const std::stop_token& stop) {
+  heartbeat_ = Thread("heartbeat", [this](const std::stop_token& stop) {
     while (pause_unless_stopped(kRepairHeartbeat, stop)) tell(Command::kKeepRepair);
   });
   try {

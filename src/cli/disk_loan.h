@@ -2,6 +2,7 @@
 // again afterwards. If this process dies, the monitor ends the loan once the disk has gone quiet.
 #pragma once
 
+#include "base/thread.h"
 #include "cli/service_access.h"
 
 namespace specreds::cli {
@@ -35,7 +36,7 @@ class DiskLoan {
   const std::chrono::seconds limit_;
   failover::Placement placement_;
   bool calls_off_ = true;
-  std::jthread heartbeat_;
+  Thread heartbeat_;
 };
 
 }  // namespace specreds::cli

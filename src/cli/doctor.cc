@@ -3,6 +3,7 @@
 #include <future>
 
 #include "base/process.h"
+#include "base/thread.h"
 #include "cli/doctor_parts.h"
 #include "hosts/driver_protocol.h"
 #include "monitor/ec2_pool.h"
@@ -177,8 +178,7 @@ void examine_plan(Report& report, const ServiceConfig& service, const std::share
 int doctor(const std::string& config_path) {
   const Config config = load_config(config_path);
   auto examine = [&](Site site) {
-    return std::async(std::launch::async,
-                      [&, site] { return examine_ceph(for_site(config, site)); });
+    return in_parallel("doctor", [&, site] { return examine_ceph(for_site(config, site)); });
   };
   Report report;
   examine_own_certificates(report, config.tls);
@@ -191,8 +191,7 @@ int doctor(const std::string& config_path) {
   if (ec2) with_spares = examine_ec2(report, *ec2, hosts);
   with_spares.insert(with_spares.begin(), hosts.begin(), hosts.end());
   for (const HostConfig& host : hosts) {
-    others.push_back(
-        std::async(std::launch::async, [&] { return examine_host(config, host, hosts); }));
+    others.push_back(in_parallel("doctor", [&] { return examine_host(config, host, hosts); }));
   }
   for (const ServiceConfig& service : config.services)
     examine_plan(report, service, ec2, with_spares);

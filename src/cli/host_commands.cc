@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/output.h"
 #include "base/signals.h"
+#include "base/thread.h"
 #include "ceph/fence_ledger.h"
 #include "commit/write_log.h"
 #include "disk/store/orphans.h"
@@ -29,21 +30,22 @@ void run_volume_driver(const CephArguments& ceph, const DriverArguments& argumen
   const Cluster cluster(ceph, Cluster::kControlTimeout);
   const Descriptor claim = claim_host();
   const HostSurvey host(ceph, volumes.other_site());
-  const std::jthread tender(
-      [&](const std::stop_token& stop) { keep_tending(volumes, cluster, stop); });
-  const std::jthread watchdog(
-      [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
-  const std::jthread entrance([&](const std::stop_token& stop) {
+  const Thread tender("tender",
+                      [&](const std::stop_token& stop) { keep_tending(volumes, cluster, stop); });
+  const Thread watchdog(
+      "watchdog", [&](const std::stop_token& stop) { kill_deposed_containers(engine, stop); });
+  const Thread entrance("entrance", [&](const std::stop_token& stop) {
     keep_entrance(kEntranceDirectory, SocketAddress::parse(arguments.docker_socket), stop);
   });
-  const std::jthread mender(keep_gate_rules);
-  const std::jthread pruner([&](const std::stop_token& stop) { keep_unfencing(cluster, stop); });
+  const Thread mender("old-gates", keep_gate_rules);
+  const Thread pruner("unfencer",
+                      [&](const std::stop_token& stop) { keep_unfencing(cluster, stop); });
   // There is nothing to save, and a request that waits for Ceph must not hold up a restart.
-  std::thread([&signals] {
+  leave_running("signals", [&signals] {
     while (signals.wait() == SIGHUP) {
     }
     std::_Exit(0);
-  }).detach();
+  });
   std::_Exit(run_main("specreds", [&] {
     serve_plugin(volumes, engine, host, kPluginSocket);
     return EIO;

@@ -2,6 +2,7 @@
 
 #include <future>
 
+#include "base/thread.h"
 #include "commit/fingerprints.h"
 #include "commit/in_flight.h"
 #include "disk/store/tracker.h"
@@ -93,7 +94,7 @@ class Copier {
     theirs_.emplace(job_.replica);
     const std::uint64_t objects = geometry_.object_limit(size);
     auto compare_from = [&](std::uint64_t first) {
-      return std::async(std::launch::async, [this, first, objects] {
+      return in_parallel("compare", [this, first, objects] {
         return compare(first, std::min(first + kObjectsAtOnce, objects));
       });
     };

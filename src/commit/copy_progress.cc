@@ -43,7 +43,7 @@ void CopyProgress::begin(WriteLog& source, std::uint64_t image_bytes, std::uint6
   }
   const double total = std::accumulate(weights.parts.begin(), weights.parts.end(), 0.0);
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     part_bytes_ = weights.part_bytes;
     shares_ = {0};
     for (const double weight : weights.parts) shares_.push_back(shares_.back() + weight / total);
@@ -53,7 +53,7 @@ void CopyProgress::begin(WriteLog& source, std::uint64_t image_bytes, std::uint6
 }
 
 void CopyProgress::reach(std::uint64_t position) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   done_ = shares_.at(std::min(position / part_bytes_, kProgressParts));
   const auto now = Clock::now();
   if (samples_.empty() || now > samples_.back().first + kSampleInterval)
@@ -62,7 +62,7 @@ void CopyProgress::reach(std::uint64_t position) {
 }
 
 void CopyProgress::describe(Replication& report) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   report.copied_percent = std::min(static_cast<unsigned>(done_ * 100), 99U);
   if (samples_.size() < 3 || done_ <= samples_.front().second) return;
   const std::chrono::duration<double> taken = Clock::now() - samples_.front().first;

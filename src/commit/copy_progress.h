@@ -2,6 +2,7 @@
 
 #include <deque>
 
+#include "base/mutex.h"
 #include "base/replication.h"
 #include "commit/write_log.h"
 
@@ -18,12 +19,12 @@ class CopyProgress {
   void describe(Replication& report);
 
  private:
-  std::mutex mutex_;
-  std::uint64_t part_bytes_ = 1;
-  std::vector<double>
-      shares_;  // Of all the work, before each part of the image and after the last.
-  std::deque<std::pair<Clock::time_point, double>> samples_;
-  double done_ = 0;
+  Mutex mutex_;
+  std::uint64_t part_bytes_ GUARDED_BY(mutex_) = 1;
+  std::vector<double> shares_
+      GUARDED_BY(mutex_);  // Of all the work, before each part of the image and after the last.
+  std::deque<std::pair<Clock::time_point, double>> samples_ GUARDED_BY(mutex_);
+  double done_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace specreds::commit

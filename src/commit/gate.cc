@@ -5,7 +5,6 @@
 #include <poll.h>
 
 #include <array>
-#include <mutex>
 #include <optional>
 
 // clang-format off
@@ -14,6 +13,8 @@
 // clang-format on
 
 #include "base/error.h"
+#include "base/mutex.h"
+#include "base/thread.h"
 
 namespace specreds::commit {
 namespace {
@@ -68,14 +69,14 @@ class PacketQueue {
     for (unsigned i = 0; i < kPacketsAtOnce; ++i) {
       const auto size = recv(socket.fd, message.data(), message.size(), MSG_DONTWAIT);
       if (size <= 0) break;
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       nfq_handle_packet(handle_.get(), message.data(), static_cast<int>(size));
     }
     return std::exchange(last_held_, std::nullopt);
   }
 
   void release_through(std::uint32_t packet) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     nfq_set_verdict_batch(queue_.get(), packet, NF_ACCEPT);
   }
 
@@ -95,7 +96,7 @@ class PacketQueue {
   Sort sort_;
   std::unique_ptr<nfq_handle, decltype(&nfq_close)> handle_;
   std::unique_ptr<nfq_q_handle, decltype(&nfq_destroy_queue)> queue_{nullptr, nfq_destroy_queue};
-  std::mutex mutex_;
+  Mutex mutex_;
   std::optional<std::uint32_t> last_held_;
 };
 
@@ -106,7 +107,7 @@ Gate::Gate(std::uint16_t queue, WhenSafe when_safe)
                                                         ? std::optional(0U)
                                                         : std::nullopt;
                                            })),
-      thread_([this, when_safe = std::move(when_safe)](const std::stop_token& stop) {
+      thread_("gate", [this, when_safe = std::move(when_safe)](const std::stop_token& stop) {
         while (!stop.stop_requested()) {
           const auto last = queue_->receive();
           if (!last) continue;
@@ -120,7 +121,7 @@ Gate::Gate(std::uint16_t queue, WhenSafe when_safe)
 Marker::Marker(std::uint16_t queue, std::function<bool(std::span<const unsigned char>)> choose) {
   auto packets = std::make_unique<PacketQueue>(
       queue, [choose = std::move(choose)](auto packet) { return choose(packet) ? 1U : 0U; });
-  thread_ = std::jthread([packets = std::move(packets)](const std::stop_token& stop) {
+  thread_ = Thread("marker", [packets = std::move(packets)](const std::stop_token& stop) {
     while (!stop.stop_requested()) packets->receive();
   });
 }

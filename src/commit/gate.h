@@ -5,7 +5,8 @@
 #include <functional>
 #include <memory>
 #include <span>
-#include <thread>
+
+#include "base/thread.h"
 
 namespace specreds::commit {
 
@@ -22,7 +23,7 @@ class Gate {
 
  private:
   std::shared_ptr<PacketQueue> queue_;
-  std::jthread thread_;
+  Thread thread_;
 };
 
 /// Lets each packet of a queue pass at once, with the mark 1 if it is chosen and otherwise 0.
@@ -32,7 +33,7 @@ class Marker {
   Marker(std::uint16_t queue, std::function<bool(std::span<const unsigned char>)> choose);
 
  private:
-  std::jthread thread_;
+  Thread thread_;
 };
 
 /// Whether the start of an IP packet shows a TCP acknowledgement, or an answer to a SYN, with no

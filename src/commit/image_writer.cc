@@ -24,15 +24,16 @@ DiskOptions ImageWriter::with_hooks(DiskOptions options) {
   options.knows_log = true;
   options.snapshots.before = [this] {
     if (catch_up_ && !catch_up_()) return false;
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     in_snapshot_ = true;
-    if (changed_.wait_for(lock, kRoundLimit, [&] { return !applying_; })) return true;
+    if (changed_.wait_for(lock, kRoundLimit, [&]() REQUIRES(mutex_) { return !applying_; }))
+      return true;
     in_snapshot_ = false;
     changed_.notify_all();
     return false;
   };
   options.snapshots.after = [this] {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     in_snapshot_ = false;
     changed_.notify_all();
   };
@@ -40,8 +41,8 @@ DiskOptions ImageWriter::with_hooks(DiskOptions options) {
 }
 
 void ImageWriter::apply(const BatchList& batches, Copies copies) {
-  std::unique_lock lock(mutex_);
-  changed_.wait_for(lock, kSnapshotLimit, [&] { return !in_snapshot_; });
+  MutexLock lock(mutex_);
+  changed_.wait_for(lock, kSnapshotLimit, [&]() REQUIRES(mutex_) { return !in_snapshot_; });
   in_snapshot_ = false;
   applying_ = true;  // It stays so after a failure, until a later call has succeeded.
   lock.unlock();

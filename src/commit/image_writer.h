@@ -1,6 +1,7 @@
 // Applies batches to an image, at the active site or at a standby.
 #pragma once
 
+#include "base/mutex.h"
 #include "commit/in_flight.h"
 #include "commit/write_log.h"
 #include "disk/disk.h"
@@ -26,10 +27,10 @@ class ImageWriter {
   void write(const BatchList& batches, Copies copies);
 
   std::function<bool()> catch_up_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable changed_;
-  bool applying_ = false;
-  bool in_snapshot_ = false;
+  bool applying_ GUARDED_BY(mutex_) = false;
+  bool in_snapshot_ GUARDED_BY(mutex_) = false;
   Disk disk_;
 };
 

@@ -13,10 +13,13 @@ constexpr auto kLoggerPoll = 250ms;
 }  // namespace
 
 Logger::Logger(Stream& stream, Disk& disk, Setup setup)
-    : stream_(stream), disk_(disk), setup_(std::move(setup)), thread_([this] { run(); }) {}
+    : stream_(stream),
+      disk_(disk),
+      setup_(std::move(setup)),
+      thread_("logger", [this] { run(); }) {}
 
 std::optional<LogState> Logger::stored_state() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return stored_;
 }
 
@@ -108,7 +111,7 @@ void Logger::store(WriteLog& log, LogHeader& header, Protection protection) {
   LogState state = header.state;
   state.protection = protection;
   if (state != header.state) log.set_state(header, state);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   stored_ = state;
   stream_.for_shipper.raise();
 }

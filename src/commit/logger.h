@@ -10,6 +10,8 @@
 
 #include <atomic>
 
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "commit/members.h"
 #include "disk/disk.h"
 #include "replica/stream.h"
@@ -53,9 +55,9 @@ class Logger {
   Setup setup_;
   std::atomic<bool> finishing_{false};
   std::atomic<Clock::time_point> waiting_since_{Clock::time_point::max()};
-  std::mutex mutex_;
-  std::optional<LogState> stored_;
-  std::jthread thread_;
+  Mutex mutex_;
+  std::optional<LogState> stored_ GUARDED_BY(mutex_);
+  Thread thread_;
 };
 
 }  // namespace specreds::commit

@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "disk/superposition.h"
 #include "replica/join.h"
 
@@ -60,12 +61,12 @@ void Pipeline::start(const Cluster& cluster, std::shared_ptr<librados::Rados> ra
   logger_.emplace(*stream_, disk(),
                   Logger::Setup{info, found, state, !is_remote(commit_.mode),
                                 Members(rados, commit_.members), force_collapse, on_change_});
-  applier_ = std::jthread([this](const std::stop_token& stop) { keep_applying(stop); });
+  applier_ = Thread("applier", [this](const std::stop_token& stop) { keep_applying(stop); });
   if (!is_remote(commit_.mode)) return;
   shipper_.emplace(
       *stream_, disk(), *logger_, *log_,
       Shipper::Setup{commit_.other_site, commit_.members, found.settings.copy_bytes_per_second});
-  watcher_ = std::jthread([this, rados](const std::stop_token& stop) {
+  watcher_ = Thread("group-watcher", [this, rados](const std::stop_token& stop) {
     keep_watching(Members(rados, commit_.members), stop);
   });
 }

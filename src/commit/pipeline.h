@@ -5,6 +5,7 @@
 // failover, and so does the replica.
 #pragma once
 
+#include "base/thread.h"
 #include "commit/backing.h"
 #include "commit/image_writer.h"
 #include "commit/shipper.h"
@@ -47,8 +48,8 @@ class Pipeline final : public Backing {
   std::optional<WriteLog> log_;  // On a connection that only reads.
   std::optional<Logger> logger_;
   std::optional<Shipper> shipper_;
-  std::jthread applier_;
-  std::jthread watcher_;
+  Thread applier_;
+  Thread watcher_;
 };
 
 }  // namespace specreds::commit

@@ -3,7 +3,9 @@
 #include <future>
 
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "commit/copier.h"
 #include "commit/replica_image.h"
 #include "replica/join.h"
@@ -31,7 +33,7 @@ class Shipper::Background {
     std::packaged_task<void(std::stop_token)> task(
         [job](const std::stop_token& stop) { copy_differences(job, stop); });
     result_ = task.get_future().share();
-    thread_ = std::jthread(std::move(task));
+    thread_ = Thread("copier", std::move(task));
   }
   /// Throws what the copy threw.
   bool has_ended() {
@@ -42,7 +44,7 @@ class Shipper::Background {
 
  private:
   std::shared_future<void> result_;
-  std::jthread thread_;
+  Thread thread_;
 };
 
 /// Sends a Sender's requests, until one fails.
@@ -62,7 +64,7 @@ class Shipper::Session {
       check(requests_.error(), "cannot use its log");
       const Protection stored = shipper_.logger_.stored_state()->protection;
       const bool has_copied = copy_ && copy_->has_ended();
-      std::unique_lock lock(mutex_);
+      MutexLock lock(mutex_);
       if (has_copied) sender_.on_copy_ended();
       const auto request = sender_.next(stored, Clock::now());
       const auto copy_from = sender_.copy_from();
@@ -88,11 +90,11 @@ class Shipper::Session {
 
   void begin_copy(std::uint64_t first_object) {
     auto has_room = [this] {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       return sender_.has_room_for_copy(Clock::now());
     };
     auto on_copied = [this](std::uint64_t objects, std::uint64_t bytes) {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       sender_.on_copied(objects, bytes);
     };
     if (first_object > 0) log::info(name(), "the copy goes on from object {}", first_object);
@@ -103,7 +105,7 @@ class Shipper::Session {
 
   void send(const Request& request) {
     auto answer = [this, request, done = requests_.add()](int result, const LogHeader& seen = {}) {
-      if (const std::lock_guard lock(mutex_);
+      if (const MutexLock lock(mutex_);
           result == 0 && !sender_.on_answer(request, seen, Clock::now())) {
         result = -ECANCELED;
       }
@@ -140,15 +142,16 @@ class Shipper::Session {
         log::info(name(), "the other site has a whole replica");
         return answer(0);
       case Request::Kind::kRemoveSnapshot:
-        dropping_ = std::jthread([this, id = request.number](const std::stop_token& stop) {
-          do {
-            try {
-              return drop_last_whole(replica_, id);
-            } catch (const std::exception& error) {
-              log::warning(name(), "the other site: {}", error.what());
-            }
-          } while (pause_unless_stopped(kSnapshotRetry, stop));
-        });
+        dropping_ =
+            Thread("drop-snapshot", [this, id = request.number](const std::stop_token& stop) {
+              do {
+                try {
+                  return drop_last_whole(replica_, id);
+                } catch (const std::exception& error) {
+                  log::warning(name(), "the other site: {}", error.what());
+                }
+              } while (pause_unless_stopped(kSnapshotRetry, stop));
+            });
         return answer(0);
     }
   }
@@ -161,9 +164,9 @@ class Shipper::Session {
   LogHeader header_;
   Members members_;
   Clock::time_point last_unblocked_ = Clock::now();
-  std::mutex mutex_;  // For the sender.
-  Sender sender_;
-  std::jthread dropping_;
+  Mutex mutex_;
+  Sender sender_ GUARDED_BY(mutex_);
+  Thread dropping_;
   InFlight requests_;
   std::optional<Background> copy_;
 };
@@ -175,18 +178,18 @@ Shipper::Shipper(Stream& stream, Disk& disk, Logger& logger, WriteLog& local, Se
       local_(local),
       setup_(std::move(setup)),
       copy_bytes_per_second_(setup_.copy_bytes_per_second),
-      thread_([this](const std::stop_token& stop) { run(stop); }) {}
+      thread_("shipper", [this](const std::stop_token& stop) { run(stop); }) {}
 
 void Shipper::describe(Replication& report) {
   if (report.state.empty()) return;
   report.copied_percent = report.state == "unprotected" ? 0 : 100;
   if (report.state == "copying") copy_progress_.describe(report);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!problem_.empty()) report.problem = problem_;
 }
 
 void Shipper::set_problem(const std::string& problem) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (std::exchange(problem_, problem) != problem && !problem.empty()) {
     log::warning(local_.info().spec.str(), "the other site: {}", problem);
   }

@@ -3,6 +3,8 @@
 // over there loses the stream.
 #pragma once
 
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "commit/copy_progress.h"
 #include "commit/logger.h"
 
@@ -42,9 +44,9 @@ class Shipper {
   const Setup setup_;
   std::atomic<std::uint64_t> copy_bytes_per_second_;
   CopyProgress copy_progress_;
-  std::mutex mutex_;
-  std::string problem_;
-  std::jthread thread_;
+  Mutex mutex_;
+  std::string problem_ GUARDED_BY(mutex_);
+  Thread thread_;
 };
 
 }  // namespace specreds::commit

@@ -2,9 +2,9 @@
 
 #include <fmt/format.h>
 
+#include "base/capabilities.h"
 #include "base/text.h"
 #include "config/docker_settings.h"
-#include "device/entrant.h"
 #include "hosts/driver_protocol.h"
 #include "net/base64.h"
 

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "volume/options.h"
+#include "hosts/volume_settings.h"
 
 namespace specreds {
 namespace {

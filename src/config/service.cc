@@ -5,7 +5,7 @@
 #include "base/text.h"
 #include "config/container.h"
 #include "config/probe.h"
-#include "volume/options.h"
+#include "hosts/volume_settings.h"
 
 namespace specreds {
 namespace {
@@ -131,7 +131,7 @@ ServiceConfig read_service(const Section& section, const std::vector<SocketAddre
   for (const char* key : {"filesystem", "mount_options", "owner"}) {
     if (!section.has(key)) continue;
     service.volume_options[key] = section.text(key);
-    section.parsed(key, [&] { return VolumeOptions::parse(service.name, service.volume_options); });
+    section.parsed(key, [&] { return FilesystemSettings().read(key, section.text(key)); });
   }
   service.format = section.boolean("format", false);
   for (const std::string& label : section.texts("host_labels")) service.host_labels.insert(label);

@@ -4,10 +4,9 @@
 #include <fuse_lowlevel.h>
 #include <unistd.h>
 
-#include <thread>
-
 #include "base/error.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "device/fuse_file.h"
 
 namespace specreds {
@@ -77,9 +76,9 @@ std::filesystem::path open_door(const std::filesystem::path& directory,
   auto path = fmt::format("/proc/{}/fd/{}/{}/{}", getpid(), door->mount.root.get(), door->name,
                           directory.filename().native());
   auto session = start_fuse_session(door->mount.channel, operations, door.get());
-  std::thread([door = std::move(door), session = std::move(session)] {
+  leave_running("door", [door = std::move(door), session = std::move(session)] {
     fuse_session_loop(session.get());
-  }).detach();
+  });
   return path;
 }
 

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
+#include "base/capabilities.h"
 #include "base/error.h"
 #include "base/json.h"
 #include "base/text.h"
@@ -57,11 +58,6 @@ void refuse_ways_round(const Json& specification) {
 }
 
 }  // namespace
-
-bool defeats_guard(std::string_view capability) {
-  return capability == "NET_ADMIN" || capability == "SYS_ADMIN" || capability == "SYS_MODULE" ||
-         capability == "SYS_RAWIO";
-}
 
 std::optional<Descriptor> network_of_entrant(pid_t thread) {
   const fs::path entrant = fmt::format("/proc/{}", thread);

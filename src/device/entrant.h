@@ -4,7 +4,6 @@
 #include <sys/types.h>
 
 #include <optional>
-#include <string_view>
 
 #include "base/files.h"
 
@@ -14,9 +13,6 @@ namespace specreds {
 /// daemon, which copies files. Throws Error for any other thread, and for a container that could
 /// get round rules in that namespace.
 std::optional<Descriptor> network_of_entrant(pid_t thread);
-
-/// Whether a container could use it to get round a guard. The name has no "CAP_".
-bool defeats_guard(std::string_view capability);
 
 /// Equal for two descriptors of one namespace.
 ino_t namespace_id(const Descriptor& network);

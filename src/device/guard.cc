@@ -12,6 +12,8 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "commit/backing.h"
 #include "commit/gate.h"
@@ -32,7 +34,7 @@ constexpr int kExpectedInterfaces = 8;
 
 /// Threads and programs that the work starts are in that namespace too.
 std::future<void> inside(const Descriptor& network, std::function<void()> work) {
-  return std::async(std::launch::async, [&network, work = std::move(work)] {
+  return in_parallel("rules", [&network, work = std::move(work)] {
     check_system(setns(network.get(), CLONE_NEWNET), "cannot enter the container's network");
     work();
   });
@@ -56,12 +58,12 @@ class FrameFilter {
       if (error.code() == ETIMEDOUT) throw;
       expected_.clear();  // This kernel takes only interfaces that exist.
     }
-    thread_ = std::jthread([this](const std::stop_token& stop) { follow(stop); });
+    thread_ = Thread("frame-filter", [this](const std::stop_token& stop) { follow(stop); });
   }
 
   /// Afterwards it changes no rule.
   void stop() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     thread_.request_stop();
   }
 
@@ -71,7 +73,7 @@ class FrameFilter {
     for (pollfd event{events_.get(), POLLIN};; poll(&event, 1, kLinkPollMilliseconds)) {
       while (recv(event.fd, nullptr, 0, MSG_DONTWAIT) >= 0) {
       }
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       if (stop.stop_requested()) return;
       try {
         cover_interfaces();
@@ -105,8 +107,8 @@ class FrameFilter {
   std::set<std::string> expected_;
   std::set<std::pair<unsigned, std::string>> tried_;
   Clock::time_point retry_at_;
-  std::mutex mutex_;
-  std::jthread thread_;
+  Mutex mutex_;
+  Thread thread_;
 };
 
 struct GuardedNetwork {
@@ -123,7 +125,7 @@ class Guard {
       : request_(std::move(request)), volume_(request_.directory.filename()), disk_(disk) {}
 
   void admit(pid_t thread) try {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (!request_.hold && !request_.gate) return;
     auto network = network_of_entrant(thread);
     if (!network) return;
@@ -186,14 +188,14 @@ class Guard {
   /// The marker is made while the disk opens. It also goes when a lost disk is left behind, and
   /// anyone may delete a file, so it releases only a parent.
   bool is_released_by_marker() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return !networks_.empty() && !std::filesystem::exists(request_.hold_marker) &&
            disk_.health().phase == DiskPhase::kParent;
   }
 
   void end_hold() {
     disk_.end_recovery();
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     for (GuardedNetwork& guarded : networks_) {
       if (!request_.gate && guarded.frames) guarded.frames->stop();
       inside(guarded.network, [&] { remove_hold(!request_.gate); }).get();
@@ -205,8 +207,8 @@ class Guard {
   const std::string volume_;
   Backing& disk_;
   HostConnections host_;
-  std::mutex mutex_;  ///< Guards request_.hold and the next.
-  std::list<GuardedNetwork> networks_;
+  Mutex mutex_;  ///< It guards request_.hold too.
+  std::list<GuardedNetwork> networks_ GUARDED_BY(mutex_);
 };
 
 }  // namespace
@@ -232,7 +234,9 @@ std::filesystem::path start_guard(GuardRequest request, Backing& disk,
   const bool holds = request.hold.has_value();
   const auto guard = std::make_shared<Guard>(std::move(request), disk);
   auto door = open_door(directory, [guard](pid_t thread) { guard->admit(thread); });
-  if (holds) std::thread(&Guard::serve_releases, guard, std::move(release)).detach();
+  if (holds)
+    leave_running("releases",
+                  [guard, release = std::move(release)] { guard->serve_releases(release); });
   return door;
 }
 

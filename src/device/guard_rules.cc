@@ -1,3 +1,5 @@
+// Rules go through the program nft, and not through libnftables. That library can end its process,
+// which here is a disk's server, and a call to it can have no time limit.
 #include "device/guard_rules.h"
 
 #include <sched.h>
@@ -12,6 +14,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/process.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "device/host_connections.h"
 
@@ -79,7 +82,7 @@ void send_copies() {
 
 void try_out(const char* needs, const std::function<void()>& work) {
   try {
-    std::async(std::launch::async, [&] {
+    in_parallel("rules", [&] {
       check_system(unshare(CLONE_NEWNET), "cannot make a network namespace");
       work();
     }).get();
@@ -99,7 +102,7 @@ std::vector<std::string> ip_families() {
 void add_gate(const GateRules& gate) {
   std::vector<std::future<void>> families;
   for (const std::string& family : ip_families()) {
-    families.push_back(std::async(std::launch::async, add_gate_of_family, family, gate));
+    families.push_back(in_parallel("rules", [=] { add_gate_of_family(family, gate); }));
   }
   send_copies();
   for (auto& family : families) family.get();

@@ -72,7 +72,7 @@ std::optional<std::string> HostConnections::ask(std::string_view addresses,
   std::string answer(4096, '\0');
 
   // The kernel has given its one answer by the time that send() returns.
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (send(socket_.get(), request.data(), request.size(), 0) < 0) return std::nullopt;
   const ssize_t size = recv(socket_.get(), answer.data(), answer.size(), MSG_DONTWAIT);
   if (size < static_cast<ssize_t>(sizeof head + sizeof(nfgenmsg))) return std::nullopt;

@@ -3,12 +3,12 @@
 #pragma once
 
 #include <cstdint>
-#include <mutex>
 #include <optional>
 #include <span>
 #include <string>
 
 #include "base/files.h"
+#include "base/mutex.h"
 
 namespace specreds {
 
@@ -27,8 +27,8 @@ class HostConnections {
   /// Gives the answer's attributes, or sets errno.
   std::optional<std::string> ask(std::string_view addresses, std::string_view ports);
 
-  std::mutex mutex_;
-  Descriptor socket_;
+  Mutex mutex_;
+  Descriptor socket_ GUARDED_BY(mutex_);
 };
 
 }  // namespace specreds

@@ -5,11 +5,12 @@
 #include <unistd.h>
 
 #include <csignal>
-#include <thread>
 
 #include "base/error.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "commit/gate.h"
 #include "device/fuse_file.h"
@@ -50,33 +51,34 @@ class Publisher {
   explicit Publisher(std::string id) : id_(std::move(id)) {}
 
   void notify() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     notified_ = true;
     changed_.notify_all();
   }
 
-  std::jthread follow(Backing& disk, const RequestLog& requests, std::string door) {
+  Thread follow(Backing& disk, const RequestLog& requests, std::string door) {
     door_ = std::move(door);
     publish_health(disk, requests);
-    return std::jthread(
-        [this, &disk, &requests, size = disk.size_bytes()](const std::stop_token& stop) mutable {
-          while (wait(stop)) {
-            try {
-              publish_health(disk, requests);
-              if (const std::uint64_t now = disk.size_bytes(); now != size) {
-                resize_loop(attached_loops().at(file_name(id_)));
-                size = now;
-              }
-            } catch (const std::exception&) {  // Not attached yet, or /run is full. It tries again.
-            }
+    return Thread("health", [this, &disk, &requests,
+                             size = disk.size_bytes()](const std::stop_token& stop) mutable {
+      while (wait(stop)) {
+        try {
+          publish_health(disk, requests);
+          if (const std::uint64_t now = disk.size_bytes(); now != size) {
+            resize_loop(attached_loops().at(file_name(id_)));
+            size = now;
           }
-        });
+        } catch (const std::exception&) {  // Not attached yet, or /run is full. It tries again.
+        }
+      }
+    });
   }
 
  private:
   bool wait(const std::stop_token& stop) {
-    std::unique_lock lock(mutex_);
-    changed_.wait_for(lock, stop, kHealthInterval, [&] { return std::exchange(notified_, false); });
+    MutexLock lock(mutex_);
+    changed_.wait_for(lock, stop, kHealthInterval,
+                      [&]() REQUIRES(mutex_) { return std::exchange(notified_, false); });
     return !stop.stop_requested();
   }
 
@@ -101,9 +103,9 @@ class Publisher {
   static constexpr auto kHealthInterval = 500ms;
   std::string id_;
   std::string door_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable_any changed_;
-  bool notified_ = false;
+  bool notified_ GUARDED_BY(mutex_) = false;
 };
 
 CommitOptions commit_options(const Json& request) {
@@ -138,8 +140,8 @@ int run(const std::string& id) {
   std::unique_ptr<Backing> disk;
   std::optional<commit::Gate> gate;
   std::optional<RequestLog> trace;
-  std::jthread publishing;
-  std::jthread confirming;
+  Thread publishing;
+  Thread confirming;
   std::string door;
   try {
     alarm(kOpenLimit.count());
@@ -170,7 +172,7 @@ int run(const std::string& id) {
     alarm(0);
     publishing = publisher.follow(*disk, *trace, door);
     if (guess != nullptr) {
-      confirming = std::jthread([&publisher, guessing, guess] {
+      confirming = Thread("verdict", [&publisher, guessing, guess] {
         verdict::give(guessing, *guess);
         publisher.notify();
       });

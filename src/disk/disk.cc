@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "disk/keeper.h"
 
 namespace specreds {
@@ -18,14 +19,15 @@ struct Disk::Parts {
 
   /// Counts the request as open until its completion has returned.
   Done admit(Completion completion) {
-    std::unique_lock lock(mutex);
+    MutexLock lock(mutex);
     if (!Sequencer::inside_task()) {
-      request_closed.wait(lock, [&] { return open_requests.size() < kMaxOpenRequests; });
+      request_closed.wait(
+          lock, [&]() REQUIRES(mutex) { return open_requests.size() < kMaxOpenRequests; });
     }
     const auto entry = open_requests.insert(open_requests.end(), Clock::now());
     return [this, entry, completion = std::move(completion)](int result) {
       completion(result);
-      const std::lock_guard closing(mutex);
+      const MutexLock closing(mutex);
       open_requests.erase(entry);
       if (open_requests.empty() || open_requests.size() == kMaxOpenRequests - 1)
         request_closed.notify_all();
@@ -44,9 +46,9 @@ struct Disk::Parts {
     });
   }
 
-  std::mutex mutex;
+  Mutex mutex;
   std::condition_variable request_closed;
-  std::list<Clock::time_point> open_requests;  // When each was submitted.
+  std::list<Clock::time_point> open_requests GUARDED_BY(mutex);  // When each was submitted.
   Sequencer sequencer;
   Keeper keeper;
 };
@@ -119,7 +121,7 @@ std::uint64_t Disk::generation() const {
 std::chrono::milliseconds Disk::stalled_for() const {
   const auto now = Clock::now();
   auto since = parts_->keeper.waiting_since().value_or(now);
-  if (const std::lock_guard lock(parts_->mutex); !parts_->open_requests.empty()) {
+  if (const MutexLock lock(parts_->mutex); !parts_->open_requests.empty()) {
     since = std::min(since, parts_->open_requests.front());
   }
   return std::chrono::duration_cast<std::chrono::milliseconds>(now - std::min(since, now));
@@ -148,8 +150,9 @@ bool Disk::writes_on(const Connection& connection) const {
 
 void Disk::close() {
   {
-    std::unique_lock lock(parts_->mutex);
-    parts_->request_closed.wait(lock, [&] { return parts_->open_requests.empty(); });
+    MutexLock lock(parts_->mutex);
+    parts_->request_closed.wait(
+        lock, [&]() REQUIRES(parts_->mutex) { return parts_->open_requests.empty(); });
   }
   parts_->keeper.close();
 }

@@ -5,6 +5,7 @@
 #include "base/error.h"
 #include "base/log.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "ceph/fence.h"
 #include "disk/admission.h"
@@ -49,12 +50,12 @@ Keeper::Keeper(Cluster cluster, ImageSpec spec, DiskOptions options, Sequencer& 
     set_access(Access::kLost);
     wait_for_idle();
     try {
-      if (phase_ == DiskPhase::kParent && !fenced_) hand_back();
+      if (phase_ == DiskPhase::kParent && link_is_ != LinkIs::kBounced) hand_back();
     } catch (const Error&) {  // The next parent finds this one dead, and fences it.
     }
     throw;
   }
-  if (!options_.is_unclaimed) thread_ = std::thread([this] { run(); });
+  if (!options_.is_unclaimed) thread_ = Thread("keeper", [this] { run(); });
 }
 
 void Keeper::claim(std::uint64_t generation) {
@@ -67,7 +68,7 @@ void Keeper::claim(std::uint64_t generation) {
     wait_for_idle();
     throw;
   }
-  thread_ = std::thread([this] { run(); });
+  thread_ = Thread("keeper", [this] { run(); });
 }
 
 Keeper::~Keeper() {
@@ -109,12 +110,12 @@ void Keeper::run() {
   std::string last_problem;
   int failures_while_closing = 0;
   for (auto pause = kUnsettledPoll; !finished_;) {
-    std::unique_lock lock(mutex_);
-    changed_.wait_for(lock, pause, [&] { return woken_; });
+    MutexLock lock(mutex_);
+    changed_.wait_for(lock, pause, [&]() REQUIRES(mutex_) { return woken_; });
     woken_ = false;
     ++rounds_begun_;
     if (!waiting_since_) waiting_since_ = Clock::now();
-    const bool closing = closing_;
+    const bool closing = life_ == Life::kClosing;
     lock.unlock();
     try {
       step(closing);
@@ -142,15 +143,17 @@ void Keeper::run() {
   wait_for_idle();
   set_writing(false);
   link_.reset();
-  const std::lock_guard lock(mutex_);
-  ended_ = true;
+  const MutexLock lock(mutex_);
+  life_ = Life::kEnded;
   changed_.notify_all();
 }
 
 void Keeper::step(bool closing) {
   for (int reconnects = 0;; ++reconnects) {
     try {
-      if (fenced_ || sequencer_.call([&] { return queue_.take_demand().bounced; })) reconnect();
+      if (link_is_ == LinkIs::kBounced ||
+          sequencer_.call([&] { return queue_.take_demand().bounced; }))
+        reconnect();
       const auto demand = sequencer_.call([&] {
         stack_.stop_collecting();
         return queue_.take_demand();
@@ -172,16 +175,15 @@ void Keeper::step(bool closing) {
       return;
     } catch (const Error& error) {
       if (error.code() != kFenced) throw;
-      fenced_ = true;
+      link_is_ = LinkIs::kBounced;
       if (reconnects == kMaxReconnectsInARound) throw;
     }
   }
 }
 
 void Keeper::reconnect() {
-  fenced_ = true;
+  link_is_ = LinkIs::kBounced;
   set_writing(false);
-  attached_ = false;
   set_access(Access::kHeld);
   auto fresh = std::make_unique<Link>(cluster_, spec_, options_, sequencer_, [this] { wake(); });
   // A resent write now brings the fence with it, so its earlier copy cannot land after it.
@@ -195,7 +197,7 @@ void Keeper::reconnect() {
             fresh->connection.address());
   fenced_writers_.push_back(link_->connection.address());
   link_ = std::move(fresh);
-  fenced_ = false;
+  link_is_ = LinkIs::kUnknown;
 }
 
 void Keeper::mend() {
@@ -237,7 +239,7 @@ void Keeper::watch_child(bool closing) {
 }
 
 void Keeper::seek_writing(bool must_write) {
-  if (attached_ && !must_write) {
+  if (link_is_ == LinkIs::kAttached && !must_write) {
     const auto speculation = parent_record().speculation;
     if (speculation && !speculation->dirty) return;
   }
@@ -245,21 +247,21 @@ void Keeper::seek_writing(bool must_write) {
       .client = {session_, link_->connection.address()}, .must_write = must_write});
   if (allowed == -ECONNABORTED) throw Lost{"this parent was blocklisted, and not by a super"};
   if (allowed < 0) throw Lost{kDeposed};
-  if (!layers_loaded_) {
+  if (layers_ == Layers::kUnloaded) {
     link_->connection.wait_for_latest_map();
     load_layers(parent_record(), nullptr);
   }
   if (allowed == 1) {
     // Before the fold starts, every open handle must have seen that it may take no snapshot.
-    if (!unfolded_.empty() && !fold_announced_) {
+    if (!unfolded_.empty() && layers_ != Layers::kAnnounced) {
       announce_header_change(link_->connection, link_->base.info());
-      fold_announced_ = true;
+      layers_ = Layers::kAnnounced;
     }
     link_->base.take_lock(fenced_writers_);
     fenced_writers_.clear();
     set_writing(true);
   }
-  attached_ = true;
+  link_is_ = LinkIs::kAttached;
   set_size(link_->base.current_size_bytes());
   sequencer_.call([&] { stack_.stop_speculating(); });
   set_access(writing_ ? Access::kWriter : Access::kReader);
@@ -310,20 +312,20 @@ void Keeper::lose(const char* reason) {
 }
 
 void Keeper::set_writing(bool writing) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   writing_ = writing;
   writer_ = writing ? link_->connection.shared_rados() : nullptr;
 }
 
 std::unique_ptr<Connection> Keeper::writer_connection() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   auto rados = writer_;
   lock.unlock();
   return rados ? std::make_unique<Connection>(std::move(rados), spec_, options_.pool_id) : nullptr;
 }
 
 bool Keeper::writes_on(const Connection& connection) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return writer_ == connection.shared_rados();
 }
 
@@ -349,7 +351,7 @@ void Keeper::load_layers(const cls::Record& record, const cls::Generation* own) 
   }
   sequencer_.call([&] { stack_.set_layers(std::move(layers), own != nullptr); });
   has_overlays_ = !unfolded_.empty();
-  layers_loaded_ = true;
+  layers_ = Layers::kLoaded;
 }
 
 ObjectSet Keeper::own_overlays() {
@@ -383,22 +385,24 @@ void Keeper::wait_for_idle() {
 }
 
 void Keeper::wake() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   woken_ = true;
   changed_.notify_all();
 }
 
 std::optional<Clock::time_point> Keeper::waiting_since() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return waiting_since_;
 }
 
 void Keeper::refresh(bool will_write) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   announced_writes_ += will_write ? 1 : 0;
   woken_ = true;
   changed_.notify_all();
-  changed_.wait(lock, [&, round = rounds_begun_ + 1] { return ended_ || rounds_ended_ >= round; });
+  changed_.wait(lock, [&, round = rounds_begun_ + 1]() REQUIRES(mutex_) {
+    return life_ == Life::kEnded || rounds_ended_ >= round;
+  });
   announced_writes_ -= will_write ? 1 : 0;
 }
 
@@ -406,8 +410,8 @@ void Keeper::close() {
   if (options_.is_unclaimed) link_->ledger_entry.mark_unfenced();
   if (!thread_.joinable()) return;
   {
-    const std::lock_guard lock(mutex_);
-    closing_ = true;
+    const MutexLock lock(mutex_);
+    if (life_ == Life::kOpen) life_ = Life::kClosing;
   }
   wake();
   thread_.join();

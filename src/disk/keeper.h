@@ -16,9 +16,9 @@
 #include <condition_variable>
 #include <exception>
 #include <memory>
-#include <mutex>
-#include <thread>
 
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "disk/disk.h"
 #include "disk/io/request_queue.h"
@@ -51,6 +51,18 @@ class Keeper {
   void close();
 
  private:
+  enum class Life { kOpen, kClosing, kEnded };
+  enum class LinkIs {
+    kUnknown,   ///< To the tracker, as a parent's.
+    kAttached,  ///< The tracker has its address.
+    kBounced    ///< A fence has hit it.
+  };
+  enum class Layers {
+    kUnloaded,
+    kLoaded,
+    kAnnounced  ///< Every open handle has heard of their fold.
+  };
+
   void open();
   void open_child(std::uint64_t number);
   void run();
@@ -81,15 +93,14 @@ class Keeper {
   const std::uint64_t session_;
   Sequencer& sequencer_;
 
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable changed_;
-  bool woken_ = false;
-  bool closing_ = false;
-  bool ended_ = false;
-  std::optional<Clock::time_point> waiting_since_;
-  std::uint64_t rounds_begun_ = 0;
-  std::uint64_t rounds_ended_ = 0;
-  std::shared_ptr<librados::Rados> writer_;  // While writing_.
+  bool woken_ GUARDED_BY(mutex_) = false;
+  Life life_ GUARDED_BY(mutex_) = Life::kOpen;
+  std::optional<Clock::time_point> waiting_since_ GUARDED_BY(mutex_);
+  std::uint64_t rounds_begun_ GUARDED_BY(mutex_) = 0;
+  std::uint64_t rounds_ended_ GUARDED_BY(mutex_) = 0;
+  std::shared_ptr<librados::Rados> writer_ GUARDED_BY(mutex_);  // While writing_.
   std::atomic<std::uint64_t> size_bytes_{0};
   std::atomic<DiskPhase> phase_;
   std::atomic<bool> writing_{false};  // link_ is the registered writer, and has the lock.
@@ -99,10 +110,8 @@ class Keeper {
   // The thread's own.
   std::unique_ptr<Link> link_;
   std::uint64_t generation_ = 0;  // Of a child.
-  bool fenced_ = false;           // link_ is.
-  bool attached_ = false;         // The tracker has link_'s address.
-  bool layers_loaded_ = false;
-  bool fold_announced_ = false;
+  LinkIs link_is_ = LinkIs::kUnknown;
+  Layers layers_ = Layers::kUnloaded;
   bool finished_ = false;
   std::vector<std::string> fenced_writers_;  // Who may still hold the lock.
   std::vector<std::uint64_t> unfolded_;
@@ -112,7 +121,7 @@ class Keeper {
 
   OverlayStack stack_;
   RequestQueue queue_;
-  std::thread thread_;
+  Thread thread_;
 };
 
 }  // namespace specreds

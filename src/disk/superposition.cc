@@ -4,6 +4,7 @@
 #include <future>
 
 #include "base/error.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "ceph/fence.h"
 #include "disk/disk.h"
@@ -218,7 +219,7 @@ void Superposition::finish_fold(std::uint64_t generation, const Cluster& disk_cl
     std::packaged_task<void()> task(
         [disk_cluster, spec = info_.spec, options] { Disk(disk_cluster, spec, options).close(); });
     folder = task.get_future();
-    std::thread(std::move(task)).detach();
+    leave_running("folder", std::move(task));
   }
   if (folder.valid() && folder.wait_for(kMaxFoldStall) == std::future_status::ready) folder.get();
   // The parent does this too, but the caller may want a snapshot before it has.

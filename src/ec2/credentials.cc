@@ -104,7 +104,7 @@ bool names_credentials(const std::string& path) {
 }  // namespace
 
 Credentials CredentialSource::get() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (Clock::now() < fresh_until_) return cached_;
   auto found = from_variables();
   if (!found) found = from_shared_file();
@@ -143,7 +143,7 @@ std::string CredentialSource::check_for_unit(const std::string& unit_environment
 }
 
 void CredentialSource::forget() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   fresh_until_ = {};
 }
 

@@ -1,9 +1,9 @@
 // AWS credentials, from the sources that AWS's own tools use.
 #pragma once
 
-#include <mutex>
 #include <string>
 
+#include "base/mutex.h"
 #include "base/wait.h"
 
 namespace specreds {
@@ -31,9 +31,9 @@ class CredentialSource {
 
  private:
   std::string metadata_endpoint_;
-  std::mutex mutex_;
-  Credentials cached_;
-  Clock::time_point fresh_until_;
+  Mutex mutex_;
+  Credentials cached_ GUARDED_BY(mutex_);
+  Clock::time_point fresh_until_ GUARDED_BY(mutex_);
 };
 
 }  // namespace specreds

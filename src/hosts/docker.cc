@@ -9,6 +9,7 @@
 #include "base/error.h"
 #include "base/json.h"
 #include "base/text.h"
+#include "base/thread.h"
 
 namespace specreds {
 namespace {
@@ -65,7 +66,7 @@ std::string Docker::filter(const char* key, const std::string& value) {
 
 void Docker::refresh_address() {
   if (socket_.port == 0 || is_ip_address(socket_.address)) return;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const std::string last = address_;
   lock.unlock();
   const std::string found = resolve(socket_.address, last);
@@ -74,7 +75,7 @@ void Docker::refresh_address() {
 }
 
 HttpRequest Docker::request_for(const char* method, const std::string& path) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (address_.empty()) {
     lock.unlock();
     refresh_address();
@@ -92,7 +93,7 @@ HttpRequest Docker::request_for(const char* method, const std::string& path) {
 }
 
 HttpResponse Docker::send(const HttpRequest& request) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (idle_clients_.empty()) idle_clients_.emplace_back();
   HttpClient client = std::move(idle_clients_.back());
   idle_clients_.pop_back();
@@ -116,7 +117,7 @@ HttpResponse Docker::ask_version() {
   try {
     return send(request_for("GET", "/version"));
   } catch (const Error& first) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (first.code() != EKEYREJECTED || address_.empty()) throw;
     certificate_has_name_ = !certificate_has_name_;
     lock.unlock();
@@ -138,7 +139,7 @@ std::string Docker::certificate() {
 }
 
 int Docker::minor_version() {
-  if (const std::lock_guard lock(mutex_); minor_version_ != 0) return minor_version_;
+  if (const MutexLock lock(mutex_); minor_version_ != 0) return minor_version_;
   const HttpResponse response = ask_version();
   if (!response.ok()) fail(EIO, "Docker at {}: HTTP status {}", socket_.str(), response.status);
   const Json version = body_of(response);
@@ -148,7 +149,7 @@ int Docker::minor_version() {
   const int newest = minor_of(version.value("ApiVersion", ""));
   if (newest < kOldestMinor)
     fail(EPROTONOSUPPORT, "Docker at {} is older than 20.10", socket_.str());
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return minor_version_ = std::max(std::min(newest, kEndpointMacMinor),
                                    minor_of(version.value("MinAPIVersion", "")));
 }
@@ -170,7 +171,7 @@ HttpResponse Docker::call(const char* method, const std::string& path,
 }
 
 void Docker::refuse(const HttpResponse& response) {
-  if (const std::lock_guard lock(mutex_); response.status == 400) minor_version_ = 0;
+  if (const MutexLock lock(mutex_); response.status == 400) minor_version_ = 0;
   const Json reply = Json::parse(response.body.substr(0, 4096), nullptr, false);
   fail(response.status == 404 ? ENOENT : EIO, "Docker at {}: {}", socket_.str(),
        one_line(reply.is_object() ? reply.value("message", "")
@@ -289,7 +290,7 @@ bool Docker::stop_users_of(const std::string& volume, std::chrono::seconds grace
   };
   std::vector<std::future<bool>> stops;
   for (const std::string& path : paths_of_users(volume, kSlow)) {
-    stops.push_back(std::async(std::launch::async, stop_one, path));
+    stops.push_back(in_parallel("stop-container", [=] { return stop_one(path); }));
   }
   bool stopped_all = true;
   for (auto& one : stops) stopped_all &= one.get();

@@ -4,7 +4,6 @@
 #include <chrono>
 #include <functional>
 #include <map>
-#include <mutex>
 #include <optional>
 #include <string>
 #include <tuple>
@@ -13,6 +12,7 @@
 #include "base/container_image.h"
 #include "base/ending.h"
 #include "base/json.h"
+#include "base/mutex.h"
 #include "base/replication.h"
 #include "base/space.h"
 #include "hosts/sent_files.h"
@@ -192,12 +192,13 @@ class Docker {
 
   SocketAddress socket_;
   TlsFiles tls_;
-  std::mutex mutex_;
-  int minor_version_ = 0;
-  std::string address_;  // Of a socket that has a name.
-  bool certificate_has_name_ = true;
-  std::vector<HttpClient> idle_clients_;
-  std::map<std::string, Ending> endings_;  // Of the last survey, by container id.
+  Mutex mutex_;
+  int minor_version_ GUARDED_BY(mutex_) = 0;
+  std::string address_ GUARDED_BY(mutex_);  // Of a socket that has a name.
+  bool certificate_has_name_ GUARDED_BY(mutex_) = true;
+  std::vector<HttpClient> idle_clients_ GUARDED_BY(mutex_);
+  std::map<std::string, Ending> endings_
+      GUARDED_BY(mutex_);  // Of the last survey, by container id.
 };
 
 }  // namespace specreds

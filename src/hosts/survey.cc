@@ -43,7 +43,7 @@ Ending Docker::read_ending(const std::string& id) {
 
 Survey Docker::survey() {
   Survey survey;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto known = endings_;
   lock.unlock();
   std::map<std::string, Ending> endings;

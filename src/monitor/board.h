@@ -3,11 +3,11 @@
 
 #include <cstdint>
 #include <map>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "base/json.h"
+#include "base/mutex.h"
 #include "failover/types.h"
 
 namespace specreds {
@@ -47,13 +47,13 @@ class Board {
   /// Runs `use` on the content, under a lock.
   template <class Use>
   auto with(Use use) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return use(content_);
   }
 
  private:
-  std::mutex mutex_;
-  Content content_;
+  Mutex mutex_;
+  Content content_ GUARDED_BY(mutex_);
 };
 
 }  // namespace specreds

@@ -2,6 +2,8 @@
 
 #include <fmt/chrono.h>
 
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "monitor/drill_ground.h"
 #include "monitor/ec2_pool.h"
 #include "monitor/launch.h"
@@ -104,7 +106,8 @@ class Drill {
     ground_.clear(false, keep_waiting);
     choose_host();
     docker_->remove(InstanceName::of_drill(service_.name), true);
-    const std::jthread watch([this](const std::stop_token& stop) { keep_watching(stop); });
+    const Thread watch("drill-watcher",
+                       [this](const std::stop_token& stop) { keep_watching(stop); });
     const auto routing = timed([&] {
       const HostConfig host = host_named(hosts_, place_.host);
       make_route(service_.route, ec2_, [] {
@@ -234,7 +237,7 @@ class Drill {
   /// Once there is one, it stays.
   std::string reason_to_give_way(bool asks_host) {
     const std::string reason = look_for_reason(asks_host);
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (reason_.empty()) reason_ = reason;
     return reason_;
   }
@@ -265,7 +268,7 @@ class Drill {
   }
 
   void give_way() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (!reason_.empty()) fail(ECANCELED, "{}", reason_);
   }
 
@@ -282,8 +285,8 @@ class Drill {
   std::unique_ptr<Docker> docker_;
   Survey neighbours_;
   Json report_;
-  std::mutex mutex_;
-  std::string reason_;
+  Mutex mutex_;
+  std::string reason_ GUARDED_BY(mutex_);
 };
 
 }  // namespace

@@ -4,8 +4,8 @@
 
 #include "hosts/outside.h"
 #include "monitor/launch.h"
+#include "monitor/prober.h"
 #include "monitor/records.h"
-#include "monitor/runtime.h"
 
 namespace specreds {
 namespace {
@@ -31,29 +31,37 @@ failover::Policy Executor::policy() const {
   return policy;
 }
 
+Endpoint Executor::endpoint_of(const failover::Instance& instance, const Target& target) const {
+  return {service_.name, instance.host,   instance.address,
+          instance.port, instance.serial, target.ec2_instance};
+}
+
+void Executor::probe(const Scope& scope, const failover::Action& action, const Target& target,
+                     std::function<void(const failover::Result&)> done) {
+  const auto self = shared_from_this();
+  ProbeRequest request{
+      {self, &service_.probe}, endpoint_of(action.instance, target), target.docker};
+  request.endpoint.port = action.instance.port_to_probe();
+  start_probe(scope, std::move(request), [self, action, done = std::move(done)](Verdict verdict) {
+    const bool is_ready = verdict.finding == Finding::kReady;
+    if (is_ready && !verdict.words.empty())
+      verdict.words.insert(0, "it is up, but refuses the probe: ");
+    done({.action = action,
+          .ok = is_ready,
+          .message = self->service_.mask.apply(verdict.words, kMaxMessageBytes),
+          .finding = verdict.finding});
+  });
+}
+
 failover::Result Executor::perform(const failover::Action& action, const Target& target) {
   failover::Result result{action};
-  const failover::Instance& instance = action.instance;
-  const std::uint16_t port = action.verb == Verb::kProbe ? instance.port_to_probe() : instance.port;
-  const Endpoint endpoint{service_.name, instance.host,   instance.address,
-                          port,          instance.serial, target.ec2_instance};
+  const Endpoint endpoint = endpoint_of(action.instance, target);
   try {
-    const bool only_looks = action.verb == Verb::kProbe || action.verb == Verb::kConsult ||
-                            action.verb == Verb::kTestCeph || action.verb == Verb::kExamine;
+    const bool only_looks = action.verb == Verb::kConsult || action.verb == Verb::kTestCeph ||
+                            action.verb == Verb::kExamine;
     if (!only_looks) authority_.lease->check();
     result.ok = true;
     switch (action.verb) {
-      case Verb::kProbe: {
-        const Verdict verdict =
-            probe(service_.probe, endpoint,
-                  {target.docker.get(), InstanceName{service_.name, instance.serial}.str()});
-        result.finding = verdict.finding;
-        result.ok = verdict.finding == Finding::kReady;
-        result.message = result.ok && !verdict.words.empty()
-                             ? "it is up, but refuses the probe: " + verdict.words
-                             : verdict.words;
-        break;
-      }
       case Verb::kConsult:
         result.opinion.clients = route_->observe(endpoint);
         result.opinion.reaches_ceph =

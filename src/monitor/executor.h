@@ -3,6 +3,7 @@
 
 #include "config/config.h"
 #include "monitor/lease.h"
+#include "monitor/runtime.h"
 #include "monitor/service_disk.h"
 #include "monitor/store.h"
 
@@ -35,7 +36,13 @@ class Executor : public std::enable_shared_from_this<Executor> {
   [[nodiscard]] const ServiceConfig& service() const { return service_; }
   [[nodiscard]] failover::Policy policy() const;
 
+  /// In place of perform(), for kProbe. This one is for the loop thread, and does not block.
+  void probe(const Scope& scope, const failover::Action& action, const Target& target,
+             std::function<void(const failover::Result&)> done);
+
  private:
+  [[nodiscard]] Endpoint endpoint_of(const failover::Instance& instance,
+                                     const Target& target) const;
   void start(const failover::Action& action, Docker& docker);
   void use_host(failover::Result& result, const Target& target);
 

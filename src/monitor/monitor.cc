@@ -6,6 +6,7 @@
 #include <future>
 
 #include "base/signals.h"
+#include "base/thread.h"
 #include "ceph/fence_ledger.h"
 #include "monitor/records.h"
 #include "monitor/term.h"
@@ -205,12 +206,12 @@ void run_monitor(const MonitorOptions& options) {
   keep_returning_memory();
   Monitor monitor(options);
   std::promise<void> ended;
-  std::jthread campaign([&](const std::stop_token& stop) {
+  Thread campaign("election", [&](const std::stop_token& stop) {
     monitor.campaign(stop);
     ended.set_value();
   });
-  const std::jthread pruner(
-      [&](const std::stop_token& stop) { keep_unfencing(monitor.cluster(), stop); });
+  const Thread pruner(
+      "unfencer", [&](const std::stop_token& stop) { keep_unfencing(monitor.cluster(), stop); });
   while (signals.wait() == SIGHUP) monitor.reload();
   campaign.request_stop();
   ended.get_future().wait_for(kHandOverLimit);

@@ -9,6 +9,9 @@
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 
+#include "base/mutex.h"
+#include "base/thread.h"
+
 namespace specreds {
 namespace {
 
@@ -22,27 +25,26 @@ constexpr auto kQueueCheck = 5ms;
 struct Runtime::State {
   boost::asio::io_context loop{1};
 
-  std::mutex mutex;
-  std::deque<Task> tasks;
+  Mutex mutex;
+  std::deque<Task> tasks GUARDED_BY(mutex);
   // The last to become idle is the first to work, so that spare workers time out.
-  std::vector<std::condition_variable*> idle;
-  std::size_t workers = 0;
-  std::uint64_t tasks_taken = 0;
-  bool checking_queue = false;
+  std::vector<std::condition_variable*> idle GUARDED_BY(mutex);
+  std::size_t workers GUARDED_BY(mutex) = 0;
+  std::uint64_t tasks_taken GUARDED_BY(mutex) = 0;
+  bool checking_queue GUARDED_BY(mutex) = false;
 
-  // These two need the mutex.
-  void add_workers(std::size_t count) {
+  void add_workers(std::size_t count) REQUIRES(mutex) {
     try {
       for (; count > 0 && workers < kMaxWorkers; --count, ++workers)
-        std::thread([this] { work(); }).detach();
+        leave_running("worker", [this] { work(); });
     } catch (const std::system_error&) {  // Out of threads: the tasks wait for a worker.
     }
   }
 
-  void check_queue_soon() {
+  void check_queue_soon() REQUIRES(mutex) {
     if (std::exchange(checking_queue, true)) return;
     Runtime::instance().post_at(Clock::now() + kQueueCheck, [this, taken = tasks_taken] {
-      const std::lock_guard lock(mutex);
+      const MutexLock lock(mutex);
       checking_queue = false;
       if (tasks.empty()) return;
       // If nothing has moved, all the workers are stuck, and more tasks may be about to be.
@@ -53,7 +55,7 @@ struct Runtime::State {
 
   void work() {
     std::condition_variable wanted;
-    std::unique_lock lock(mutex);
+    MutexLock lock(mutex);
     for (;;) {
       while (!tasks.empty()) {
         Task task = std::move(tasks.front());
@@ -77,10 +79,10 @@ Runtime& Runtime::instance() {
 }
 
 Runtime::Runtime() : state_(new State) {
-  std::thread([&loop = state_->loop] {
+  leave_running("loop", [&loop = state_->loop] {
     const auto keep_running = boost::asio::make_work_guard(loop);
     loop.run();
-  }).detach();
+  });
 }
 
 void Runtime::post(Task task) {
@@ -93,7 +95,7 @@ void Runtime::post_at(Clock::time_point time, Task task) {
 }
 
 void Runtime::offload(Task task) {
-  const std::lock_guard lock(state_->mutex);
+  const MutexLock lock(state_->mutex);
   state_->tasks.push_back(std::move(task));
   if (!state_->idle.empty()) {
     state_->idle.back()->notify_one();

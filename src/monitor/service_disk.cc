@@ -49,9 +49,9 @@ std::shared_ptr<Superposition> ServiceDisk::open(const std::string& id) {
     Connection connection(rados_, service_.disk);
     wanted = find_id(connection);
   }
-  if (const std::lock_guard lock(mutex_); opened_ && opened_->info().id == wanted) return opened_;
+  if (const MutexLock lock(mutex_); opened_ && opened_->info().id == wanted) return opened_;
   auto opened = std::make_shared<Superposition>(cluster_, service_.disk, rados_, wanted);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   naming_problem_.clear();
   return opened_ = std::move(opened);
 }
@@ -75,7 +75,7 @@ void ServiceDisk::perform(failover::Result& result) {
   }
   std::optional<std::string> fresh;
   if (action.verb == Verb::kInspect) fresh = naming_problem(action.disk_id);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   result.disk.misnamed = naming_problem_ = fresh.value_or(naming_problem_);
 }
 

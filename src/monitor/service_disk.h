@@ -3,8 +3,8 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 
+#include "base/mutex.h"
 #include "config/config.h"
 #include "failover/types.h"
 #include "monitor/store.h"
@@ -41,9 +41,9 @@ class ServiceDisk {
   Cluster cluster_;
   std::shared_ptr<librados::Rados> rados_;
   const ServiceConfig& service_;
-  std::mutex mutex_;
-  std::shared_ptr<Superposition> opened_;
-  std::string naming_problem_;  // As of the last inspection.
+  Mutex mutex_;
+  std::shared_ptr<Superposition> opened_ GUARDED_BY(mutex_);
+  std::string naming_problem_ GUARDED_BY(mutex_);  // As of the last inspection.
 };
 
 /// Whether a snapshot of the service may take its image's lock now, which it may only while no

@@ -154,21 +154,13 @@ void ServiceRunner::dispatch(const failover::Action& action) {
                   ? ""
                   : fmt::format(" for instance {} on {}", instance.serial, instance.host));
   }
-  if (action.verb == Verb::kProbe && service().probe.kind == ProbeKind::kTcp) {
-    return scope_.knock(
-        action.instance.address, action.instance.port_to_probe(), service().probe.timeout,
-        [this, action](int code) {
-          // It has no later step than the handshake at which to time out.
-          on_result({.action = action,
-                     .ok = code == 0,
-                     .message = code == 0 ? "" : "cannot connect: " + errno_text(code),
-                     .finding = code == ETIMEDOUT ? Finding::kUnreachable : finding_of(code)});
-        });
-  }
   Target target;
   if (const HostWatcher* host = pool_.find(action.instance.host)) {
     target = {host->docker(), host->config().ec2_instance};
   }
+  if (action.verb == Verb::kProbe)
+    return executor_->probe(scope_, action, target,
+                            [this](const auto& result) { on_result(result); });
   scope_.offload(
       [executor = executor_, action, target] { return executor->perform(action, target); },
       [this, action](std::optional<failover::Result> result, const std::string& error) {

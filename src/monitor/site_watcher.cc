@@ -1,5 +1,7 @@
 #include "monitor/site_watcher.h"
 
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "replica/promotion.h"
 #include "site/moves.h"
 #include "site/standby.h"
@@ -15,25 +17,25 @@ constexpr auto kStandingReview = 50ms;
 }  // namespace
 
 std::shared_ptr<librados::Rados> OtherCluster::rados() {
-  const std::unique_lock lock(mutex_, std::try_to_lock);
-  if (!lock) fail(EINPROGRESS, "it is being connected to");
+  const MutexLock lock(mutex_, std::try_to_lock);
+  if (!lock.owns_lock()) fail(EINPROGRESS, "it is being connected to");
   if (!rados_) rados_ = Cluster(arguments_, kOtherSiteTimeout).connect();
   return rados_;
 }
 
 void OtherCluster::give_up_on(const std::shared_ptr<librados::Rados>& silent) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (rados_ == silent) rados_.reset();
 }
 
 struct SiteWatcher::Shared {
   const Setup setup;
   std::stop_source stopping;
-  std::mutex mutex;
-  std::vector<replica::OtherSite> other{setup.disks.size()};
-  std::vector<replica::Facts> facts;
-  std::string own_problem;
-  std::string other_problem;
+  Mutex mutex;
+  std::vector<replica::OtherSite> other GUARDED_BY(mutex){setup.disks.size()};
+  std::vector<replica::Facts> facts GUARDED_BY(mutex);
+  std::string own_problem GUARDED_BY(mutex);
+  std::string other_problem GUARDED_BY(mutex);
 
   void watch_other(OtherCluster& cluster, const Authority& authority) {
     std::shared_ptr<librados::Rados> rados;
@@ -55,21 +57,21 @@ struct SiteWatcher::Shared {
           cluster.give_up_on(std::exchange(rados, nullptr));
         }
       }
-      const std::lock_guard lock(mutex);
+      const MutexLock lock(mutex);
       other_problem = problem;
       for (replica::OtherSite& seen : other) seen.asked = true;
     } while (pause_unless_stopped(kSitePoll, stopping.get_token()));
   }
 
   void note_answer(const site::GroupLogs& logs, Clock::time_point asked) {
-    const std::lock_guard lock(mutex);
+    const MutexLock lock(mutex);
     for (std::size_t i = 0; i < other.size(); ++i) other[i] = {true, asked, logs.members[i].header};
   }
 
   /// For a switchover whose command was interrupted after it had stopped this site.
   void finish_hand_over(site::GroupLogs& replicas, const Authority& authority) {
     bool unfinished = false;
-    std::unique_lock lock(mutex);
+    MutexLock lock(mutex);
     for (std::size_t i = 0; i < facts.size(); ++i) {
       unfinished |= replica::is_unfinished_hand_over(facts[i].own, replicas.members[i].header);
     }
@@ -84,7 +86,7 @@ struct SiteWatcher::Shared {
     std::set<std::string> disks;
     for (const ImageSpec& disk : setup.disks) disks.insert(disk.str());
     const auto turn = turns.take(disks, stopping.get_token(), kSitePoll * 5, [this] {
-      const std::lock_guard lock(mutex);
+      const MutexLock lock(mutex);
       own_problem = "the work on its replica that began before the reload has not ended yet";
     });
     if (!turn) return;
@@ -102,14 +104,14 @@ struct SiteWatcher::Shared {
         // A change by the other site's shipper is routine.
         if (code_of(error) != ECANCELED) problem = error.what();
       }
-      const std::lock_guard lock(mutex);
+      const MutexLock lock(mutex);
       own_problem = problem;
     } while (pause_unless_stopped(is_busy ? 0ms : kSitePoll, stopping.get_token()));
   }
 
   void learn(site::GroupLogs& logs) {
     std::vector<replica::Facts> fresh;
-    std::unique_lock lock(mutex);
+    MutexLock lock(mutex);
     for (const auto& seen : other)
       fresh.push_back({setup.is_first_site, setup.may_carry_on, {}, seen, Clock::now()});
     lock.unlock();
@@ -137,12 +139,12 @@ SiteWatcher::SiteWatcher(Setup setup, const Authority& authority,
                          std::shared_ptr<OtherCluster> other, std::shared_ptr<Turns> turns,
                          Task on_change)
     : shared_(new Shared{std::move(setup)}), on_change_(std::move(on_change)) {
-  std::thread([shared = shared_, other = std::move(other), authority] {
+  leave_running("other-site", [shared = shared_, other = std::move(other), authority] {
     shared->watch_other(*other, authority);
-  }).detach();
-  std::thread([shared = shared_, authority, turns = std::move(turns)] {
+  });
+  leave_running("own-site", [shared = shared_, authority, turns = std::move(turns)] {
     shared->watch_own(authority, *turns);
-  }).detach();
+  });
   scope_.after(kStandingReview, [this] { review(); });
 }
 
@@ -156,7 +158,7 @@ const SiteWatcher::Setup& SiteWatcher::setup() const {
 
 void SiteWatcher::review() {
   scope_.after(kStandingReview, [this] { review(); });
-  std::unique_lock lock(shared_->mutex);
+  MutexLock lock(shared_->mutex);
   replica::Standing group = rules_.review(shared_->facts, Clock::now());
   if (!shared_->own_problem.empty()) group.problem = shared_->own_problem;
   if (group.problem.empty()) group.problem = shared_->other_problem;

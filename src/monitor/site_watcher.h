@@ -2,6 +2,7 @@
 // not. For the loop thread.
 #pragma once
 
+#include "base/mutex.h"
 #include "base/turns.h"
 #include "monitor/executor.h"
 #include "monitor/runtime.h"
@@ -20,8 +21,8 @@ class OtherCluster {
 
  private:
   const CephArguments arguments_;
-  std::mutex mutex_;
-  std::shared_ptr<librados::Rados> rados_;
+  Mutex mutex_;
+  std::shared_ptr<librados::Rados> rados_ GUARDED_BY(mutex_);
 };
 
 class SiteWatcher {

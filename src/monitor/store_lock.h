@@ -1,9 +1,9 @@
 #pragma once
 
 #include <atomic>
-#include <thread>
 
 #include "base/error.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "monitor/store.h"
 
@@ -19,7 +19,7 @@ class StoreLock {
       : store_(store), key_(std::move(key)) {
     if (!wait_until(patience, [&] { return store_.lock(key_, kLength, false); }, 250ms))
       fail(EBUSY, "{}", refusal);
-    renewal_ = std::jthread([this](const std::stop_token& stop) {
+    renewal_ = Thread("store-lock", [this](const std::stop_token& stop) {
       try {
         while (held_ && pause_unless_stopped(kLength / 5, stop))
           held_ = store_.lock(key_, kLength, true);
@@ -44,7 +44,7 @@ class StoreLock {
   Store& store_;
   const std::string key_;
   std::atomic<bool> held_ = true;
-  std::jthread renewal_;
+  Thread renewal_;
 };
 
 }  // namespace specreds

@@ -3,6 +3,7 @@
 #include <httplib.h>
 
 #include "base/error.h"
+#include "base/thread.h"
 #include "monitor/metrics.h"
 #include "monitor/status.h"
 
@@ -61,7 +62,7 @@ void start_web_server(const SocketAddress& address, Board& board) {
   if (!server->bind_to_port(address.address, address.port)) {
     fail(EADDRINUSE, "cannot listen on {}; choose another address with --listen", address.str());
   }
-  std::thread([server] { server->listen_after_bind(); }).detach();
+  leave_running("web", [server] { server->listen_after_bind(); });
 }
 
 }  // namespace specreds

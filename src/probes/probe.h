@@ -42,8 +42,8 @@ struct Verdict {
   std::string words;  ///< The server's, or the error. Empty if all is well.
 };
 
-/// Blocks for at most the timeout, unless it needs a Docker that is slow. The monitor does kTcp
-/// without it, and so without a thread.
+/// Blocks for at most the timeout, unless it needs a Docker that is slow. The monitor goes through
+/// start_probe(), which does not.
 ///
 /// A server that turns the probe down (a wrong password, a bad query, too many clients) would be no
 /// better after a failover. So any answer shows life, unless it says that the server is not

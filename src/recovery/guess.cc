@@ -34,7 +34,7 @@ Guess::Fingerprint Guess::fingerprint_of(std::span<const char> bytes) const {
 }
 
 void Guess::read(std::uint64_t offset, std::span<char> target, Disk::Completion completion) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (state_ == State::kGuessing && guessed_bytes_ < limit_bytes_) {
     guessed_bytes_ += std::max(target.size(), kBytesToTrackARead);
     ++open_guesses_;
@@ -42,7 +42,7 @@ void Guess::read(std::uint64_t offset, std::span<char> target, Disk::Completion 
     return below().read(offset, target, [=, this, completion = std::move(completion)](int result) {
       const Read guess{offset, target.size(), result == 0 ? fingerprint_of(target) : Fingerprint()};
       {
-        const std::lock_guard ending(mutex_);
+        const MutexLock ending(mutex_);
         guesses_.insert(guess);
         a_guess_failed_ |= result != 0;
         if (--open_guesses_ == 0) read_ended_.notify_all();
@@ -71,7 +71,7 @@ void Guess::write_zeroes(std::uint64_t offset, std::uint64_t length, Disk::Compl
 }
 
 void Guess::send_when_right(Held request) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const State state = state_;
   if (state < State::kRight) return held_.push_back(std::move(request));
   lock.unlock();
@@ -80,7 +80,7 @@ void Guess::send_when_right(Held request) {
 }
 
 void Guess::confirm(std::uint64_t generation) try {
-  const std::lock_guard lock(confirming_);
+  const MutexLock lock(confirming_);
   if (state_ != State::kGuessing) fail(ECANCELED, "the guess was given up");
   below().claim(generation);
   const std::vector<Read> guesses = stop_guessing();
@@ -102,9 +102,10 @@ void Guess::confirm(std::uint64_t generation) try {
 }
 
 std::vector<Guess::Read> Guess::stop_guessing() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (state_ == State::kGuessing) state_ = State::kChecking;
-  read_ended_.wait(lock, [&] { return open_guesses_ == 0; });  // As long as Ceph takes.
+  read_ended_.wait(
+      lock, [&]() REQUIRES(mutex_) { return open_guesses_ == 0; });  // As long as Ceph takes.
   if (a_guess_failed_) fail(EIO, "a read failed before the fence");
   const std::set<Read> guesses = std::exchange(guesses_, {});
   return {guesses.begin(), guesses.end()};
@@ -138,7 +139,7 @@ void Guess::try_a_write() {
 /// A later request may not overtake them, so the state changes only once none is left.
 void Guess::send_held() {
   for (;;) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (state_ == State::kWrong) fail(ECANCELED, "the guess was given up");
     std::vector<Held> held = std::exchange(held_, {});
     if (held.empty()) {
@@ -151,7 +152,7 @@ void Guess::send_held() {
 }
 
 void Guess::give_up() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (state_ == State::kRight) return;
   state_ = State::kWrong;
   const std::vector<Held> held = std::exchange(held_, {});
@@ -174,7 +175,7 @@ Backing::Health Guess::health() {
 
 void Guess::close() {
   give_up();
-  const std::lock_guard lock(confirming_);
+  const MutexLock lock(confirming_);
   below().close();
 }
 

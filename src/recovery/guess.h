@@ -13,6 +13,7 @@
 #include <condition_variable>
 #include <set>
 
+#include "base/mutex.h"
 #include "base/random.h"
 #include "recovery/layer.h"
 
@@ -69,15 +70,15 @@ class Guess final : public Layer {
   const std::uint64_t limit_bytes_;
   const std::uint64_t guessed_size_;
   const std::uint64_t seed_ = random_id();
-  std::mutex confirming_;  // Held during confirm(), which close() must not overlap.
-  std::mutex mutex_;
+  Mutex confirming_;  // Held during confirm(), which close() must not overlap.
+  Mutex mutex_;
   std::condition_variable read_ended_;
   std::atomic<State> state_ = State::kGuessing;  // It changes under mutex_.
-  std::uint64_t guessed_bytes_ = 0;
-  std::size_t open_guesses_ = 0;
-  bool a_guess_failed_ = false;
-  std::set<Read> guesses_;
-  std::vector<Held> held_;  // The layers above bound how many there are.
+  std::uint64_t guessed_bytes_ GUARDED_BY(mutex_) = 0;
+  std::size_t open_guesses_ GUARDED_BY(mutex_) = 0;
+  bool a_guess_failed_ GUARDED_BY(mutex_) = false;
+  std::set<Read> guesses_ GUARDED_BY(mutex_);
+  std::vector<Held> held_ GUARDED_BY(mutex_);  // The layers above bound how many there are.
 };
 
 }  // namespace specreds::recovery

@@ -58,7 +58,7 @@ std::vector<std::shared_ptr<ReadAhead::Chunk>> ReadAhead::add_chunks(std::uint64
 
 void ReadAhead::fetch(const std::shared_ptr<Chunk>& chunk) {
   below().read(chunk->offset, {chunk->bytes.get(), chunk->length}, [this, chunk](int result) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     --fetches_;
     chunk->result = result;
     const auto waiting = std::exchange(chunk->waiting, {});
@@ -70,7 +70,7 @@ void ReadAhead::fetch(const std::shared_ptr<Chunk>& chunk) {
 void ReadAhead::read(std::uint64_t offset, std::span<char> target, Disk::Completion completion) {
   if (has_ended_) return below().read(offset, target, std::move(completion));
   const std::uint64_t end = offset + target.size();
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto added = add_chunks(offset / chunk_bytes_, has_ended_ ? 0 : follow(offset, end));
   const auto found = chunks_.find(offset / chunk_bytes_);
   const auto chunk = found != chunks_.end() && end <= found->second->offset + found->second->length
@@ -95,7 +95,7 @@ Disk::Completion ReadAhead::forgetting(std::uint64_t offset, std::uint64_t lengt
   if (has_ended_) return completion;
   return [=, this, completion = std::move(completion)](int result) {
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       chunks_.erase(chunks_.lower_bound(offset / chunk_bytes_),
                     chunks_.lower_bound((offset + length + chunk_bytes_ - 1) / chunk_bytes_));
     }
@@ -115,7 +115,7 @@ void ReadAhead::write_zeroes(std::uint64_t offset, std::uint64_t length,
 
 void ReadAhead::end_recovery() {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     chunks_.clear();
     has_ended_ = true;
   }

@@ -7,6 +7,7 @@
 #include <deque>
 #include <map>
 
+#include "base/mutex.h"
 #include "recovery/layer.h"
 
 namespace specreds::recovery {
@@ -41,20 +42,21 @@ class ReadAhead final : public Layer {
   };
 
   /// Returns how many chunks are worth having, from the one with this read on.
-  std::uint64_t follow(std::uint64_t offset, std::uint64_t end);
-  std::vector<std::shared_ptr<Chunk>> add_chunks(std::uint64_t first, std::uint64_t count);
+  std::uint64_t follow(std::uint64_t offset, std::uint64_t end) REQUIRES(mutex_);
+  std::vector<std::shared_ptr<Chunk>> add_chunks(std::uint64_t first, std::uint64_t count)
+      REQUIRES(mutex_);
   void fetch(const std::shared_ptr<Chunk>& chunk);
   Disk::Completion forgetting(std::uint64_t offset, std::uint64_t length,
                               Disk::Completion completion);
 
   const std::uint64_t chunk_bytes_;
   std::atomic<bool> has_ended_ = false;
-  std::mutex mutex_;
-  std::map<std::uint64_t, std::shared_ptr<Chunk>> chunks_;  // By number.
-  std::deque<std::uint64_t> oldest_first_;
-  std::size_t fetches_ = 0;
-  std::array<Stream, 8> streams_{};
-  std::uint64_t reads_ = 0;
+  Mutex mutex_;
+  std::map<std::uint64_t, std::shared_ptr<Chunk>> chunks_ GUARDED_BY(mutex_);  // By number.
+  std::deque<std::uint64_t> oldest_first_ GUARDED_BY(mutex_);
+  std::size_t fetches_ GUARDED_BY(mutex_) = 0;
+  std::array<Stream, 8> streams_ GUARDED_BY(mutex_){};
+  std::uint64_t reads_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace specreds::recovery

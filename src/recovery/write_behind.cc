@@ -28,7 +28,7 @@ void paint(const std::vector<replica::Write>& writes, std::uint64_t offset,
 
 void WriteBehind::read(std::uint64_t offset, std::span<char> target, Disk::Completion completion) {
   if (passes_through_) return below().read(offset, target, std::move(completion));
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   // Whatever else has completed is stored already, and so the read below finds it.
   auto newer = unstored_.within(offset, offset + target.size());
   const int error = error_;
@@ -61,18 +61,18 @@ void WriteBehind::write_zeroes(std::uint64_t offset, std::uint64_t length,
 void WriteBehind::submit(Request request) {
   if (request.write.length == 0) return request.completion(0);
   if (request.write.end() > size_bytes()) return request.completion(-EINVAL);
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   waiting_.push_back(std::move(request));
-  advance(std::move(lock));
+  advance(lock);
 }
 
 bool WriteBehind::add_barrier() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   last_is_open_ = false;
   return !passes_through_;
 }
 
-void WriteBehind::advance(std::unique_lock<std::mutex> lock) {
+void WriteBehind::advance(MutexLock& lock) {
   Steps steps;
   // A driver of 033c608 never asks for the end, and waits for the phase instead.
   ending_ = ending_ || below().health().phase != DiskPhase::kChild;
@@ -80,7 +80,7 @@ void WriteBehind::advance(std::unique_lock<std::mutex> lock) {
   take_waiting(steps);
   send_batch(steps);
   if (passes_through_ || error_ != 0) drained_.notify_all();
-  lock.unlock();
+  lock.unlock(mutex_);
   for (const auto& step : steps) step();
 }
 
@@ -115,9 +115,9 @@ void WriteBehind::take_waiting(Steps& steps) {
 
 void WriteBehind::try_disk(const Request& request) {
   send(request.write, [this, completion = request.completion](int result) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     trial_ = result == 0 ? Trial::kOver : Trial::kDue;
-    advance(std::move(lock));
+    advance(lock);
     completion(result);
   });
 }
@@ -144,7 +144,7 @@ void WriteBehind::send(replica::Write write, Disk::Completion completion) {
 }
 
 void WriteBehind::on_stored(int result) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (error_ == 0) error_ = result;
   if (--in_flight_ == 0 && sent_ == sending_.size() && error_ == 0) {
     for (const replica::Write& write : std::exchange(sending_, {}))
@@ -153,16 +153,17 @@ void WriteBehind::on_stored(int result) {
     unstored_bytes_ -= batches_.front().bytes;
     batches_.pop_front();
   }
-  advance(std::move(lock));
+  advance(lock);
 }
 
 void WriteBehind::drain() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   ending_ = true;
-  advance(std::move(lock));
-  lock = std::unique_lock(mutex_);
+  advance(lock);
+  lock.lock(mutex_);
   // As long as Ceph takes, like any write. The health says for how long that has been.
-  drained_.wait(lock, [&] { return passes_through_ || (error_ != 0 && in_flight_ == 0); });
+  drained_.wait(
+      lock, [&]() REQUIRES(mutex_) { return passes_through_ || (error_ != 0 && in_flight_ == 0); });
 }
 
 void WriteBehind::end_recovery() {
@@ -172,7 +173,7 @@ void WriteBehind::end_recovery() {
 }
 
 Backing::Health WriteBehind::health() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Health health = below().health();
   health.writes_behind = true;
   if (health.phase == DiskPhase::kParent && !batches_.empty()) health.phase = DiskPhase::kChild;

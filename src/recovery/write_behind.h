@@ -10,6 +10,7 @@
 #include <condition_variable>
 #include <deque>
 
+#include "base/mutex.h"
 #include "recovery/layer.h"
 #include "replica/write_set.h"
 
@@ -54,30 +55,31 @@ class WriteBehind final : public Layer {
   using Steps = std::vector<std::function<void()>>;
 
   void submit(Request request);
-  void advance(std::unique_lock<std::mutex> lock);
-  void take_waiting(Steps& steps);
+  void advance(MutexLock& lock) RELEASES(mutex_);
+  void take_waiting(Steps& steps) REQUIRES(mutex_);
   void try_disk(const Request& request);
-  void send_batch(Steps& steps);
+  void send_batch(Steps& steps) REQUIRES(mutex_);
   void send(replica::Write write, Disk::Completion completion);
   void on_stored(int result);
   void drain();
 
   const std::uint64_t limit_bytes_;
   std::atomic<bool> passes_through_ = false;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable drained_;
-  Trial trial_;
-  bool ending_ = false;
-  int error_ = 0;
-  std::deque<Request> waiting_;  // Not completed. The device bounds how many there are.
-  replica::WriteSet unstored_;   // Completed; for reads.
-  std::uint64_t unstored_bytes_ = 0;
-  std::deque<Batch> batches_;  // The first is being sent.
-  bool last_is_open_ = false;
-  replica::Mark last_number_ = 0;
-  std::vector<replica::Write> sending_;  // The first batch.
-  std::size_t sent_ = 0;
-  std::size_t in_flight_ = 0;
+  Trial trial_ GUARDED_BY(mutex_);
+  bool ending_ GUARDED_BY(mutex_) = false;
+  int error_ GUARDED_BY(mutex_) = 0;
+  std::deque<Request> waiting_
+      GUARDED_BY(mutex_);  // Not completed. The device bounds how many there are.
+  replica::WriteSet unstored_ GUARDED_BY(mutex_);  // Completed; for reads.
+  std::uint64_t unstored_bytes_ GUARDED_BY(mutex_) = 0;
+  std::deque<Batch> batches_ GUARDED_BY(mutex_);  // The first is being sent.
+  bool last_is_open_ GUARDED_BY(mutex_) = false;
+  replica::Mark last_number_ GUARDED_BY(mutex_) = 0;
+  std::vector<replica::Write> sending_ GUARDED_BY(mutex_);  // The first batch.
+  std::size_t sent_ GUARDED_BY(mutex_) = 0;
+  std::size_t in_flight_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace specreds::recovery

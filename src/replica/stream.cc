@@ -116,7 +116,7 @@ bool Stream::may_release(const Reply& reply) const {
                     members_shipped_.end(), std::less_equal());
 }
 
-void Stream::advance(std::unique_lock<std::mutex>& lock) {
+void Stream::advance(MutexLock& lock) {
   const Point needed = following_ && shipped_.position < applied_.position ? shipped_ : applied_;
   if (needed.position > tail_.position) {
     kept_.erase(kept_.begin(), first_from(needed.position));
@@ -136,13 +136,13 @@ void Stream::advance(std::unique_lock<std::mutex>& lock) {
     ++replies_released_;
   }
   const int result = lost_ ? -ESHUTDOWN : 0;
-  lock.unlock();
+  lock.unlock(mutex_);
   for (const auto& release : releases) release();
   for (const WriteDone& done : completions) done(result);
 }
 
 Stream::Progress Stream::progress() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const Mark settled = is_pipelined(mode_) ? logged_.mark : safe_mark();
   return {.lost = lost_,
           .speculative = speculative_,
@@ -162,7 +162,7 @@ Stream::Progress Stream::progress() {
 }
 
 Replication Stream::replication(Clock::time_point now) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!is_remote(mode_)) return {};
   Replication report{"unprotected"};
   const bool may_be_promotable =
@@ -189,7 +189,7 @@ Replication Stream::replication(Clock::time_point now) {
 }
 
 void Stream::lose() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   lost_ = true;
   replies_.clear();
   inside_packets_.clear();
@@ -198,18 +198,18 @@ void Stream::lose() {
 }
 
 void Stream::accept(Write write, WriteDone done) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   waiting_.add(std::move(write), std::move(done));
   advance(lock);
 }
 
 std::vector<Write> Stream::unapplied(std::uint64_t offset, std::uint64_t end) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return unapplied_.within(offset, end);
 }
 
 void Stream::when_safe(std::function<void()> release) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (lost_) return;
   replies_.push_back({accepted_, {}, std::move(release)});
   if (!members_needed_.empty()) for_group.raise();
@@ -217,14 +217,14 @@ void Stream::when_safe(std::function<void()> release) {
 }
 
 void Stream::when_active(std::function<void()> release) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (lost_) return;
   inside_packets_.push_back(std::move(release));
   advance(lock);
 }
 
 void Stream::promote(Clock::time_point now) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   speculative_ = false;
   written_as_child_ = accepted_;
   replica_moved_ = replica_heard_ = now;
@@ -232,7 +232,7 @@ void Stream::promote(Clock::time_point now) {
 }
 
 void Stream::cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency> after) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   auto batch = std::make_shared<Batch>(Batch{head_.position, image_bytes, std::move(after)});
   Mark mark = head_.mark;
   // A batch is all or nothing, so it needs only the last write of each byte. A database rewrites
@@ -261,7 +261,7 @@ void Stream::cut(Mark through, std::uint64_t image_bytes, std::vector<Dependency
 }
 
 BatchList Stream::batches(Position from, Position to, std::uint64_t most) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (from < tail_.position) fail(ERANGE, "it fell further behind than the log is long");
   BatchList list;
   for (auto next = first_from(from); next != kept_.end() && next->batch->end() <= to; ++next) {
@@ -272,7 +272,7 @@ BatchList Stream::batches(Position from, Position to, std::uint64_t most) {
 }
 
 void Stream::on_logged(Position position) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (position <= logged_.position) return;
   const Point before = std::exchange(logged_, point_at(position));
   logged_pace_.add(logged_.mark - before.mark, clock_());
@@ -282,7 +282,7 @@ void Stream::on_logged(Position position) {
 }
 
 void Stream::on_applied(Position position) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   for (auto next = first_from(applied_.position), end = first_from(position); next != end; ++next) {
     for (const Write& write : next->batch->writes)
       unapplied_.forget(write.offset, write.end(), next->mark);
@@ -292,7 +292,7 @@ void Stream::on_applied(Position position) {
 }
 
 bool Stream::follow(Position replica_head) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const Point point = point_at(replica_head);
   if (point.position != replica_head || replica_head > logged_.position) return false;
   shipped_ = point;
@@ -301,7 +301,7 @@ bool Stream::follow(Position replica_head) {
 }
 
 Position Stream::restart_replica() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const Position start = logged_.position;
   protection_ = Protection::kAlone;
   replica_ = ReplicaIs::kBehind;
@@ -316,7 +316,7 @@ Position Stream::restart_replica() {
 }
 
 void Stream::on_shipped(Position position, Clock::time_point asked) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   replica_heard_ = clock_();
   lease_until_ = std::max(lease_until_, asked + kSiteLease);
   if (position > shipped_.position || position == logged_.position) replica_moved_ = clock_();
@@ -330,12 +330,12 @@ void Stream::on_shipped(Position position, Clock::time_point asked) {
 }
 
 void Stream::set_replica(ReplicaIs known) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   replica_ = known;
 }
 
 void Stream::seek_protection() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto now = clock_();
   if (protection_ == Protection::kProtected || !following_ || !is_answering(now)) return;
   // Less than any patience, so that review() does not undo this at once.
@@ -358,7 +358,7 @@ void Stream::seek_protection() {
 }
 
 void Stream::review(Clock::time_point now, std::optional<std::chrono::milliseconds> patience) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (speculative_) return;
   if (mode_ == CommitMode::kRemoteAsync && (!patience || *patience > kSilence)) patience = kSilence;
   if (protection_ == Protection::kProtected && patience && now > replica_moved_ + *patience) {
@@ -377,7 +377,7 @@ void Stream::review(Clock::time_point now, std::optional<std::chrono::millisecon
 }
 
 std::uint64_t Stream::begin_copy(std::uint64_t offset, std::uint64_t end) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Copy& copy = copies_[++last_ticket_] = {offset, end};
   for (const Write& write : unapplied_.within(offset, end)) {
     copy.overwritten.add({write.offset, write.length});
@@ -386,7 +386,7 @@ std::uint64_t Stream::begin_copy(std::uint64_t offset, std::uint64_t end) {
 }
 
 void Stream::end_copy(std::uint64_t ticket, const std::vector<Write>& content) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const WriteSet overwritten = std::move(copies_.at(ticket).overwritten);
   copies_.erase(ticket);
   for (const Write& write : content) {
@@ -400,20 +400,20 @@ void Stream::end_copy(std::uint64_t ticket, const std::vector<Write>& content) {
 }
 
 Mark Stream::add_marker() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   take_copy({});
   return accepted_;
 }
 
 std::optional<std::uint64_t> Stream::unstamped_replies() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const std::uint64_t count = replies_released_ + replies_.size();
   if (replies_.empty() || count <= replies_stamped_ || members_needed_.empty()) return std::nullopt;
   return count;
 }
 
 void Stream::stamp(std::uint64_t replies, const std::vector<Position>& heads) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (lost_) return;
   for (auto next = std::max(replies_stamped_, replies_released_); next < replies; ++next) {
     replies_[next - replies_released_].member_heads = heads;
@@ -425,12 +425,12 @@ void Stream::stamp(std::uint64_t replies, const std::vector<Position>& heads) {
 }
 
 bool Stream::awaits_member(std::size_t member) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return !replies_.empty() && members_shipped_[member] < members_needed_[member];
 }
 
 void Stream::on_member_shipped(std::size_t member, Position position) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   members_shipped_[member] = position;
   advance(lock);
 }

@@ -11,6 +11,7 @@
 #include <deque>
 #include <memory>
 
+#include "base/mutex.h"
 #include "base/replication.h"
 #include "base/wakeup.h"
 #include "replica/log_state.h"
@@ -153,55 +154,59 @@ class Stream {
     WriteSet overwritten;
   };
 
-  void take(Write& write);
-  void take_copy(Write write);
-  void admit(Clock::time_point now);
-  std::deque<Kept>::iterator first_from(Position position);
-  Point point_at(Position position);
-  [[nodiscard]] bool waits_for_replica() const;
-  [[nodiscard]] Mark safe_mark() const;
-  [[nodiscard]] bool is_answering(Clock::time_point now) const;
-  [[nodiscard]] bool is_active() const;
-  [[nodiscard]] bool may_complete(Mark mark) const;
-  [[nodiscard]] bool may_release(const Reply& reply) const;
+  void take(Write& write) REQUIRES(mutex_);
+  void take_copy(Write write) REQUIRES(mutex_);
+  void admit(Clock::time_point now) REQUIRES(mutex_);
+  std::deque<Kept>::iterator first_from(Position position) REQUIRES(mutex_);
+  Point point_at(Position position) REQUIRES(mutex_);
+  [[nodiscard]] bool waits_for_replica() const REQUIRES(mutex_);
+  [[nodiscard]] Mark safe_mark() const REQUIRES(mutex_);
+  [[nodiscard]] bool is_answering(Clock::time_point now) const REQUIRES(mutex_);
+  [[nodiscard]] bool is_active() const REQUIRES(mutex_);
+  [[nodiscard]] bool may_complete(Mark mark) const REQUIRES(mutex_);
+  [[nodiscard]] bool may_release(const Reply& reply) const REQUIRES(mutex_);
   /// Forgets what it can, unlocks, and runs the callbacks that are due.
-  void advance(std::unique_lock<std::mutex>& lock);
+  void advance(MutexLock& lock) RELEASES(mutex_);
 
   const CommitMode mode_;
   const std::uint64_t most_lag_bytes_;
   const std::function<Clock::time_point()> clock_;
-  std::mutex mutex_;
-  bool lost_ = false;
-  bool speculative_;
-  Protection protection_;
-  bool following_;
-  ReplicaIs replica_ = ReplicaIs::kUnknown;
+  Mutex mutex_;
+  bool lost_ GUARDED_BY(mutex_) = false;
+  bool speculative_ GUARDED_BY(mutex_);
+  Protection protection_ GUARDED_BY(mutex_);
+  bool following_ GUARDED_BY(mutex_);
+  ReplicaIs replica_ GUARDED_BY(mutex_) = ReplicaIs::kUnknown;
 
-  WriteQueue waiting_;
-  Pace logged_pace_, shipped_pace_;
-  std::optional<std::uint64_t> catch_up_bytes_;  // By how much the replica may still lag.
-  std::optional<Mark> unheld_through_;  // Replies wait again, but earlier ones may have shown this.
+  WriteQueue waiting_ GUARDED_BY(mutex_);
+  Pace logged_pace_ GUARDED_BY(mutex_), shipped_pace_ GUARDED_BY(mutex_);
+  std::optional<std::uint64_t> catch_up_bytes_
+      GUARDED_BY(mutex_);  // By how much the replica may still lag.
+  std::optional<Mark> unheld_through_
+      GUARDED_BY(mutex_);  // Replies wait again, but earlier ones may have shown this.
 
-  Mark accepted_ = 0;
-  Mark inherited_ = 0;  // The last writer may have shown this without waiting for the replica.
-  Mark written_as_child_ = 0;
-  Point tail_, applied_, shipped_, logged_, head_;
-  std::deque<Write> unbatched_;
-  std::deque<Kept> kept_;  // [tail_, head_)
-  WriteSet unapplied_;
-  std::deque<std::pair<Mark, WriteDone>> completions_;
+  Mark accepted_ GUARDED_BY(mutex_) = 0;
+  Mark inherited_ GUARDED_BY(mutex_) =
+      0;  // The last writer may have shown this without waiting for the replica.
+  Mark written_as_child_ GUARDED_BY(mutex_) = 0;
+  Point tail_ GUARDED_BY(mutex_), applied_ GUARDED_BY(mutex_), shipped_ GUARDED_BY(mutex_),
+      logged_ GUARDED_BY(mutex_), head_ GUARDED_BY(mutex_);
+  std::deque<Write> unbatched_ GUARDED_BY(mutex_);
+  std::deque<Kept> kept_ GUARDED_BY(mutex_);  // [tail_, head_)
+  WriteSet unapplied_ GUARDED_BY(mutex_);
+  std::deque<std::pair<Mark, WriteDone>> completions_ GUARDED_BY(mutex_);
 
-  std::deque<Reply> replies_;
-  std::vector<std::function<void()>> inside_packets_;
-  std::uint64_t replies_released_ = 0;
-  std::uint64_t replies_stamped_ = 0;
-  std::vector<Position> members_needed_, members_shipped_;
+  std::deque<Reply> replies_ GUARDED_BY(mutex_);
+  std::vector<std::function<void()>> inside_packets_ GUARDED_BY(mutex_);
+  std::uint64_t replies_released_ GUARDED_BY(mutex_) = 0;
+  std::uint64_t replies_stamped_ GUARDED_BY(mutex_) = 0;
+  std::vector<Position> members_needed_ GUARDED_BY(mutex_), members_shipped_ GUARDED_BY(mutex_);
 
-  Clock::time_point lease_until_;
-  Clock::time_point replica_moved_ = clock_();
-  Clock::time_point replica_heard_ = replica_moved_;
-  std::map<std::uint64_t, Copy> copies_;  // By ticket.
-  std::uint64_t last_ticket_ = 0;
+  Clock::time_point lease_until_ GUARDED_BY(mutex_);
+  Clock::time_point replica_moved_ GUARDED_BY(mutex_) = clock_();
+  Clock::time_point replica_heard_ GUARDED_BY(mutex_) = replica_moved_;
+  std::map<std::uint64_t, Copy> copies_ GUARDED_BY(mutex_);  // By ticket.
+  std::uint64_t last_ticket_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace specreds::replica

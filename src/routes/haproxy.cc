@@ -5,6 +5,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "routes/haproxy_api.h"
 #include "routes/haproxy_observer.h"
 #include "routes/haproxy_presence.h"
@@ -299,12 +300,15 @@ class HaproxyRoute : public Route {
     std::vector<std::future<void>> results;
     for (std::size_t i = 0; i < config_.sockets.size(); ++i) {
       // The first one runs on this thread, and so do the others if no thread can be made.
-      const auto policy =
-          i == 0 ? std::launch::deferred : std::launch::async | std::launch::deferred;
-      results.push_back(std::async(policy, [&, i] {
+      auto ask = [&, i] {
         Api api = connect(config_.sockets[i], timeout);
         work(api, i);
-      }));
+      };
+      try {
+        if (i > 0) results.push_back(in_parallel("haproxy", ask));
+      } catch (const std::system_error&) {
+      }
+      if (results.size() == i) results.push_back(std::async(std::launch::deferred, ask));
     }
     std::vector<Error> errors;
     for (std::size_t i = 0; i < results.size(); ++i) {

@@ -8,10 +8,10 @@
 #include <filesystem>
 #include <fstream>
 #include <map>
-#include <mutex>
 #include <optional>
 #include <vector>
 
+#include "base/mutex.h"
 #include "base/text.h"
 
 namespace specreds::haproxy {
@@ -20,8 +20,8 @@ namespace {
 /// For each path that was reached, the name that the kernel has for its socket. A link in the path
 /// makes them differ.
 struct Reached {
-  std::mutex mutex;
-  std::map<std::string, std::string> names;
+  Mutex mutex;
+  std::map<std::string, std::string> names GUARDED_BY(mutex);
 };
 
 Reached& reached() {
@@ -75,14 +75,14 @@ void note_reached(const std::string& path, const Descriptor& connection) {
       owner.pid == 0) {
     return;
   }
-  const std::lock_guard lock(reached().mutex);
+  const MutexLock lock(reached().mutex);
   reached().names[path] =
       without_temporary_suffix({peer.sun_path, strnlen(peer.sun_path, sizeof peer.sun_path)});
 }
 
 std::string doubt_that_stopped(const std::string& path) {
   std::optional<std::string> known;
-  if (const std::lock_guard lock(reached().mutex); reached().names.contains(path))
+  if (const MutexLock lock(reached().mutex); reached().names.contains(path))
     known = reached().names[path];
   const std::string name = known.value_or(path);
   const auto running = running_haproxies();

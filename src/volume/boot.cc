@@ -10,6 +10,7 @@
 #include "base/log.h"
 #include "base/process.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "volume/volumes.h"
 
@@ -97,8 +98,9 @@ void close_host(Docker& local_engine) {
   std::map<std::string, std::future<void>> closing;
   for (const Mapping& mapping : list_mappings()) {
     if (mapping.volume.empty()) continue;
-    closing[mapping.volume] =
-        std::async(std::launch::async, close_volume, std::ref(local_engine), mapping.volume);
+    closing[mapping.volume] = in_parallel("close-volume", [&local_engine, volume = mapping.volume] {
+      close_volume(local_engine, volume);
+    });
   }
   std::size_t failures = 0;
   for (auto& [name, closed] : closing) {

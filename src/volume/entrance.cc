@@ -13,6 +13,7 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "hosts/driver_protocol.h"
 
 namespace specreds {
@@ -178,15 +179,16 @@ void admit_visitor(Descriptor client, const std::filesystem::path& directory,
   if (client.get() < 0) return std::this_thread::sleep_for(10ms);  // It may lack descriptors.
   if (handshakes >= kMaxHandshakes || visitors >= kMaxVisitors) return;
   TlsSession session = open_session(directory, client);
-  std::thread([client = std::move(client), session = std::move(session), engine,
-               stranger = std::optional<Ticket>(handshakes), visitor = Ticket(visitors)]() mutable {
+  leave_running("visitor", [client = std::move(client), session = std::move(session), engine,
+                            stranger = std::optional<Ticket>(handshakes),
+                            visitor = Ticket(visitors)]() mutable {
     try {
       shake_hands(session.get());
       stranger.reset();
       Passage(session.get(), connect_to(engine, Clock::now() + kHandshakeLimit)).run();
     } catch (const std::exception&) {  // The client learns of it, and a stranger must fill no log.
     }
-  }).detach();
+  });
 }
 
 }  // namespace

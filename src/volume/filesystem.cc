@@ -2,6 +2,7 @@
 
 #include <blkid/blkid.h>
 #include <fcntl.h>
+#include <libmount/libmount.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -10,13 +11,11 @@
 
 #include <array>
 #include <fstream>
-#include <map>
 #include <memory>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/process.h"
-#include "base/text.h"
 #include "base/wait.h"
 #include "volume/walk.h"
 
@@ -92,23 +91,16 @@ void make_filesystem(const std::string& device, const std::string& type) {
 
 void mount_filesystem(const std::string& device, const std::filesystem::path& directory,
                       const std::string& type, const std::string& options) {
-  static const std::map<std::string, unsigned> kFlags{
-      {"defaults", 0},           {"rw", 0},
-      {"noatime", MS_NOATIME},   {"nodiratime", MS_NODIRATIME},
-      {"relatime", MS_RELATIME}, {"strictatime", MS_STRICTATIME},
-      {"lazytime", MS_LAZYTIME}, {"noexec", MS_NOEXEC},
-      {"nodev", MS_NODEV},       {"nosuid", MS_NOSUID},
-      {"sync", MS_SYNCHRONOUS},  {"dirsync", MS_DIRSYNC}};
-  unsigned flags = 0;
-  // A parent and its child have one UUID, and may both be mounted here.
-  std::string data = type == "xfs" ? "nouuid" : "";
-  for (const std::string& option : split(options, ",")) {
-    if (const auto flag = kFlags.find(option); flag != kFlags.end()) {
-      flags |= flag->second;
-    } else {
-      data += (data.empty() ? "" : ",") + option;
-    }
+  unsigned long flags = 0;
+  char* rest = nullptr;
+  if (mnt_optstr_get_flags(options.c_str(), &flags, mnt_get_builtin_optmap(MNT_LINUX_MAP)) != 0 ||
+      (flags & (MS_BIND | MS_MOVE | MS_REMOUNT | MS_PROPAGATION)) != 0 ||
+      mnt_split_optstr(options.c_str(), nullptr, nullptr, &rest, 0, 0) != 0) {
+    fail(EINVAL, "cannot mount {} as {} with options '{}'", device, type, options);
   }
+  const std::unique_ptr<char, void (*)(void*)> owned(rest, std::free);
+  // A parent and its child have one UUID, and may both be mounted here.
+  const std::string data = std::string(type == "xfs" ? "nouuid," : "") + (owned ? rest : "");
   std::filesystem::create_directories(directory);
   check_system(mount(device.c_str(), directory.c_str(), type.c_str(), flags, data.c_str()),
                "cannot mount {} as {} with options '{}' (dmesg may say why)", device, type,

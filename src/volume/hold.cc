@@ -6,6 +6,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/process.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "volume/host.h"
 
@@ -79,7 +80,7 @@ void try_out_hold() {
 
 void release_traffic(const std::string& volume, const std::function<void()>& meanwhile) {
   if (!is_held(volume)) return;
-  auto other = std::async(std::launch::async, meanwhile);
+  auto other = in_parallel("end-hold", meanwhile);
   run({{"nft", drop_table(read_file(hold_marker(volume)))}}, kNftLimit);
   other.get();
   std::filesystem::remove(hold_marker(volume));

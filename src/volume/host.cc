@@ -12,6 +12,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "device/guard_rules.h"
 #include "volume/boot.h"
@@ -68,14 +69,14 @@ std::set<std::string> own_addresses() {
 HostSurvey::HostSurvey(CephArguments ceph, CephArguments other_site)
     : ceph_(std::move(ceph)), other_site_(std::move(other_site)) {
   look();
-  looker_ = std::jthread([this](const std::stop_token& stop) {
+  looker_ = Thread("host-survey", [this](const std::stop_token& stop) {
     while (pause_unless_stopped(kLookInterval, stop)) look();
   });
-  login_ = std::jthread([this](const std::stop_token& stop) { keep_logging_in(stop); });
+  login_ = Thread("login-check", [this](const std::stop_token& stop) { keep_logging_in(stop); });
 }
 
 Json HostSurvey::to_json() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Json host = found_;
   if (host["cannot_mount"].get<std::string>().empty()) host["cannot_mount"] = cannot_log_in_;
   if (const auto reaches = other_site_.reaches()) host["reaches_other_site"] = *reaches;
@@ -106,7 +107,7 @@ void HostSurvey::look() {
     if (!gate_has_worked_) try_out_gate();
     gate_has_worked_ = true;
   });
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   found_ = std::move(found);
 }
 
@@ -123,7 +124,7 @@ void HostSurvey::keep_logging_in(const std::stop_token& stop) {
         if (error.code() != ETIMEDOUT) throw;
       }
     });
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     cannot_log_in_ = problem;
   } while (pause_unless_stopped(problem.empty() ? kLoginInterval : kFailedLoginInterval, stop));
 }

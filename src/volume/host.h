@@ -1,12 +1,12 @@
 // What this host has and lacks, for a monitor and for `specreds doctor`.
 #pragma once
 
-#include <mutex>
 #include <set>
 #include <string>
-#include <thread>
 
 #include "base/json.h"
+#include "base/mutex.h"
+#include "base/thread.h"
 #include "ceph/cluster.h"
 #include "volume/site_check.h"
 
@@ -31,11 +31,11 @@ class HostSurvey {
   SiteCheck other_site_;
   bool hold_has_worked_ = false;  ///< Only for look().
   bool gate_has_worked_ = false;  ///< Likewise.
-  mutable std::mutex mutex_;      ///< Guards the next two.
-  Json found_;
-  std::string cannot_log_in_;
-  std::jthread looker_;
-  std::jthread login_;
+  mutable Mutex mutex_;
+  Json found_ GUARDED_BY(mutex_);
+  std::string cannot_log_in_ GUARDED_BY(mutex_);
+  Thread looker_;
+  Thread login_;
 };
 
 }  // namespace specreds

@@ -2,12 +2,12 @@
 
 #include <filesystem>
 #include <map>
-#include <mutex>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/process.h"
 #include "base/wait.h"
 #include "device/guard_rules.h"
@@ -41,7 +41,7 @@ GateRecord read_gate_record(const std::filesystem::path& path) {
 }
 
 /// Held while a gate's record and rules change.
-std::mutex gates_mutex;
+Mutex gates_mutex;
 
 /// By volume.
 std::map<std::string, GateRecord> read_gate_records() {
@@ -89,7 +89,7 @@ bool has_jump(const std::string& family, const GateRecord& record) {
 
 /// A flush takes every gate's rules at once, so one gate is looked at in each turn.
 void mend_gates(std::size_t turn) {
-  const std::lock_guard lock(gates_mutex);
+  const MutexLock lock(gates_mutex);
   const auto records = read_gate_records();
   if (records.empty()) return;
   const GateRecord& sample =
@@ -108,7 +108,7 @@ void mend_gates(std::size_t turn) {
 
 void remove_gate_rules(const std::string& volume) {
   if (!std::filesystem::exists(gate_record_path(volume))) return;
-  const std::lock_guard lock(gates_mutex);
+  const MutexLock lock(gates_mutex);
   const GateRecord record = read_gate_record(gate_record_path(volume));
   for (const std::string& family : ip_families()) {
     replace_rules(family, record, fmt::format("-X {}\n", record.chain()));

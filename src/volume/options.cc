@@ -1,7 +1,6 @@
 #include "volume/options.h"
 
 #include <algorithm>
-#include <charconv>
 
 #include "base/error.h"
 #include "base/text.h"
@@ -12,28 +11,6 @@
 
 namespace specreds {
 namespace {
-
-template <class Number>
-Number parse_number(const std::string& key, std::string_view text) {
-  Number number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc() || end != text.end()) {
-    fail(EINVAL, "the option {} needs a number, not '{}'", key, text);
-  }
-  return number;
-}
-
-void check_mount_options(const std::string& text) {
-  const bool plain = std::all_of(text.begin(), text.end(), [](unsigned char c) {
-    return std::isalnum(c) != 0 || std::string_view(",=_-.").find(c) != std::string_view::npos;
-  });
-  if (!plain) fail(EINVAL, "mount_options must look like 'noatime,discard', not '{}'", text);
-  for (const char* unsafe : {"noload", "norecovery", "errors=panic"}) {
-    if (text.find(unsafe) != std::string::npos) {
-      fail(EINVAL, "the mount option {} is not safe for a disk that fails over", unsafe);
-    }
-  }
-}
 
 bool is_mac_address(const std::string& text) {
   return text.size() == 17 && split(text, ":").size() == 6 &&
@@ -46,8 +23,9 @@ Hold parse_hold(const std::string& text) {
       !std::all_of(parts.begin() + 2, parts.end(), is_ipv4_address)) {
     fail(EINVAL, "the option hold must be MAC,PORT,IPV4[,IPV4...], not '{}'", text);
   }
-  return {
-      parts[0], parse_number<std::uint16_t>("hold", parts[1]), {parts.begin() + 2, parts.end()}};
+  return {parts[0],
+          parse_option_number<std::uint16_t>("hold", parts[1]),
+          {parts.begin() + 2, parts.end()}};
 }
 
 GateSetting parse_gate(const std::string& text) {
@@ -56,7 +34,7 @@ GateSetting parse_gate(const std::string& text) {
     fail(EINVAL, "the option gate must be MAC,PORT[,IPV4[:PORT]...], not '{}'", text);
   }
   // The MAC address is for drivers of 033c608, which know the container by it.
-  GateSetting gate{parse_number<std::uint16_t>("gate", parts[1])};
+  GateSetting gate{parse_option_number<std::uint16_t>("gate", parts[1])};
   std::transform(parts.begin() + 2, parts.end(), std::back_inserter(gate.inside),
                  parse_inside_address);
   return gate;
@@ -76,15 +54,9 @@ void check_commit_options(const VolumeOptions& options) {
 
 }  // namespace
 
-SocketAddress parse_inside_address(const std::string& text) {
-  const auto colon = text.find(':');
-  if (!is_ipv4_address(text.substr(0, colon)))
-    fail(EINVAL, "'{}' is neither IPV4 nor IPV4:PORT", text);
-  return colon == std::string::npos ? SocketAddress{text} : SocketAddress::parse(text);
-}
-
 VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& given) {
-  VolumeOptions options{.image = {.name = volume}};
+  VolumeOptions options;
+  options.image.name = volume;
   for (const auto& [key, value] : given) {
     if (key == "image") {
       options.image = ImageSpec::parse(value);
@@ -92,15 +64,7 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
       options.role = parse_role(value);
     } else if (key == "generation") {
       options.guesses = value == kGuessedGeneration;
-      if (!options.guesses) options.generation = parse_number<std::uint64_t>(key, value);
-    } else if (key == "filesystem") {
-      if (value != "ext4" && value != "xfs") {
-        fail(EINVAL, "the filesystem must be 'ext4' or 'xfs', not '{}'", value);
-      }
-      options.filesystem = value;
-    } else if (key == "mount_options") {
-      check_mount_options(value);
-      options.mount_options = value;
+      if (!options.guesses) options.generation = parse_option_number<std::uint64_t>(key, value);
     } else if (key == "format") {
       if (value != "true" && value != "false") {
         fail(EINVAL, "the option format must be 'true' or 'false', not '{}'", value);
@@ -119,12 +83,7 @@ VolumeOptions VolumeOptions::parse(const std::string& volume, const OptionMap& g
       }
     } else if (key == "files") {
       decode_files(value);
-    } else if (key == "owner") {
-      const auto colon = value.find(':');
-      if (colon == std::string::npos) fail(EINVAL, "the owner must be UID:GID, not '{}'", value);
-      options.owner_user = parse_number<uid_t>(key, value.substr(0, colon));
-      options.owner_group = parse_number<gid_t>(key, value.substr(colon + 1));
-    } else {
+    } else if (!options.read(key, value)) {
       fail(EINVAL,
            "unknown option '{}'; the options are image, role, generation, filesystem, "
            "mount_options, format, owner, hold, commit, gate, members and files",

@@ -6,6 +6,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/mutex.h"
 #include "hosts/driver_protocol.h"
 #include "hosts/sent_files.h"
 
@@ -23,8 +24,8 @@ std::filesystem::path unpacked_marker(const std::string& volume) {
 }
 
 std::filesystem::path sent_file(const Volumes& volumes, const Part& part) {
-  static std::mutex unpacking;
-  const std::lock_guard lock(unpacking);
+  static Mutex unpacking;
+  const MutexLock lock(unpacking);
   const std::filesystem::path directory = sent_files_of(part.volume);
   if (!std::filesystem::exists(unpacked_marker(part.volume))) {
     const OptionMap options = volumes.options(part.volume);

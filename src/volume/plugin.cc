@@ -13,6 +13,7 @@
 #include "base/json.h"
 #include "base/log.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "hosts/driver_protocol.h"
 #include "volume/hold.h"
@@ -40,7 +41,7 @@ class ThreadPerRequest final : public httplib::TaskQueue {
       room->release();
     };
     try {
-      std::thread(serve).detach();
+      leave_running("request", serve);
     } catch (const std::system_error&) {
       serve();
     }

@@ -1,9 +1,9 @@
 #include "volume/refusals.h"
 
+#include "base/capabilities.h"
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
-#include "device/entrant.h"
 
 namespace specreds {
 namespace {

@@ -5,6 +5,7 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "ceph/operate.h"
 #include "commit/in_flight.h"
 
@@ -60,7 +61,7 @@ SiteCheck::SiteCheck(CephArguments other_site) : other_site_(std::move(other_sit
   if (other_site_.empty()) return;
   // Ceph would complain of every attempt, for as long as the other site is away.
   other_site_.insert(other_site_.end(), {"--log-to-stderr=false", "--err-to-stderr=false"});
-  thread_ = std::jthread([this](const std::stop_token& stop) { keep_asking(stop); });
+  thread_ = Thread("site-check", [this](const std::stop_token& stop) { keep_asking(stop); });
 }
 
 std::optional<bool> SiteCheck::reaches() const {

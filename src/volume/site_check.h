@@ -4,6 +4,7 @@
 #include <atomic>
 #include <optional>
 
+#include "base/thread.h"
 #include "base/wait.h"
 #include "ceph/cluster.h"
 
@@ -25,7 +26,7 @@ class SiteCheck {
   CephArguments other_site_;
   const Clock::time_point began_ = Clock::now();
   std::atomic<Clock::time_point> reached_until_{Clock::time_point::min()};
-  std::jthread thread_;
+  Thread thread_;
 };
 
 }  // namespace specreds

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "base/log.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "volume/warmth.h"
 
@@ -22,7 +23,7 @@ class Errand {
   }
 
   void begin(const std::string& volume, const char* failure, std::function<void()> work) {
-    work_ = std::async(std::launch::async, [this, volume, failure, work = std::move(work)] {
+    work_ = in_parallel("upkeep", [this, volume, failure, work = std::move(work)] {
       try {
         work();
       } catch (const std::exception& error) {

@@ -11,6 +11,7 @@
 #include "base/json.h"
 #include "base/log.h"
 #include "base/text.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "device/holders.h"
 #include "device/verdict.h"
@@ -138,13 +139,14 @@ class Volumes::Turn {
   /// For work that can be left out. Ask is_taken().
   Turn(Volumes& volumes, const std::string& name, Clock::duration limit)
       : volumes_(volumes), name_(checked(name)) {
-    std::unique_lock lock(volumes_.mutex_);
-    taken_ = volumes_.turn_ended_.wait_for(lock, limit,
-                                           [&] { return volumes_.busy_.insert(name_).second; });
+    MutexLock lock(volumes_.mutex_);
+    taken_ = volumes_.turn_ended_.wait_for(lock, limit, [&]() REQUIRES(volumes_.mutex_) {
+      return volumes_.busy_.insert(name_).second;
+    });
   }
   ~Turn() {
     if (!taken_) return;
-    const std::lock_guard lock(volumes_.mutex_);
+    const MutexLock lock(volumes_.mutex_);
     volumes_.busy_.erase(name_);
     volumes_.turn_ended_.notify_all();
   }
@@ -260,7 +262,7 @@ Mapping Volumes::attach(const std::string& name) {
   auto wanted = VolumeOptions::parse(name, options(name));
   const ImageSpec image = cluster_.complete(wanted.image);
   if (wanted.hold) wanted.hold = with_local_aliases(*wanted.hold);
-  auto holding = std::async(std::launch::async, [&] {
+  auto holding = in_parallel("rules", [&] {
     if (wanted.hold) hold_traffic(name, *wanted.hold);
   });
   try {
@@ -373,7 +375,7 @@ std::optional<bool> Volumes::is_empty(const std::string& name) {
     return has_no_file(directory_of(name));
   });
   auto answer = look.get_future();
-  std::thread(std::move(look)).detach();
+  leave_running("is-empty", std::move(look));
   if (answer.wait_for(kEmptyAnswerLimit) != std::future_status::ready) return std::nullopt;
   return answer.get();
 }

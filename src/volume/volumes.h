@@ -3,12 +3,12 @@
 
 #include <condition_variable>
 #include <filesystem>
-#include <mutex>
 #include <optional>
 #include <set>
 #include <string>
 #include <vector>
 
+#include "base/mutex.h"
 #include "device/mapping.h"
 #include "volume/options.h"
 
@@ -76,9 +76,9 @@ class Volumes {
   Cluster cluster_;
   CephArguments other_site_;
   std::filesystem::path state_directory_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable turn_ended_;
-  std::set<std::string> busy_;
+  std::set<std::string> busy_ GUARDED_BY(mutex_);
 };
 
 }  // namespace specreds

@@ -83,7 +83,7 @@ class Preloader {
 
 void CacheMapStore::with_header(
     const ImageSpec& image, const std::function<int(Connection&, const std::string&)>& work) try {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (!rados_) rados_ = cluster_.connect();
   Connection connection(rados_, image);
   lock.unlock();
@@ -93,7 +93,7 @@ void CacheMapStore::with_header(
           image.str());
   }
 } catch (const Error&) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   rados_.reset();
   throw;
 }

@@ -3,9 +3,9 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 #include <stop_token>
 
+#include "base/mutex.h"
 #include "base/wait.h"
 #include "volume/volumes.h"
 
@@ -25,8 +25,9 @@ class CacheMapStore {
                    const std::function<int(Connection&, const std::string& object)>& work);
 
   Cluster cluster_;
-  std::mutex mutex_;
-  std::shared_ptr<librados::Rados> rados_;  ///< Made at the first call, and again after a failure.
+  Mutex mutex_;
+  std::shared_ptr<librados::Rados> rados_
+      GUARDED_BY(mutex_);  ///< Made at the first call, and again after a failure.
 };
 
 /// Of one mapping. First it reads what the last primary had cached, and from then on it keeps the

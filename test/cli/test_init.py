@@ -1,4 +1,4 @@
-"""`specreds init` and `specreds haproxy`. test/tutorial puts their files to use."""
+"""`specreds init` and `specreds haproxy`. test/scenarios/tutorial puts their files to use."""
 
 import json
 import re

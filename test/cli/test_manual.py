@@ -36,3 +36,15 @@ def test_its_links(page):
 
 def test_no_page_is_left_out():
     assert set(PAGES) - {file for file, _ in links_of(README)} == set()
+
+
+def test_every_thread_is_started_with_a_name_that_the_table_has():
+    files = [*PROJECT.glob("src/*/**/*.*"), *PROJECT.glob("librbd_patches/*.*")]
+    code = "".join(file.read_text() for file in files if file.name != "thread.h")
+    assert re.findall(r"std::j?thread\b|std::launch::async", code) == []
+    ways = r"\b(?:Thread(?: \w+)?|in_parallel|leave_running|thread_|helper_)"
+    names = set(re.findall(ways + r'\(\s*"([^"]+)"', code))
+    cells = re.findall(r"(?m)^\| (.*?) \|", (PROJECT / "docs/threads.md").read_text())
+    listed = set(re.findall(r"`([a-z-]+)`", " ".join(cells)))
+    assert names == listed
+    assert max(map(len, names)) <= 15

@@ -4,8 +4,8 @@
 build_packages=(
   build-essential ccache cmake ninja-build pkg-config
   libblkid-dev libboost-dev libcli11-dev libcpp-httplib-dev libcurl4-openssl-dev libfmt-dev
-  libfuse3-dev libmariadb-dev libnetfilter-queue-dev libpq-dev libpugixml-dev librados-dev
-  libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libssl-dev libtomlplusplus-dev
+  libfuse3-dev libmariadb-dev libmount-dev libnetfilter-queue-dev libpq-dev libpugixml-dev
+  librados-dev libradospp-dev librbd-dev libspdlog-dev libsqlite3-dev libssl-dev libtomlplusplus-dev
   libxxhash-dev nlohmann-json3-dev prometheus-cpp-dev rados-objclass-dev zlib1g-dev
 )
 

@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "base/wait.h"
 #include "ceph/fence.h"
 #include "ceph/operate.h"
@@ -91,7 +92,7 @@ void BaseImage::close() {
   image_.update_unwatch(update_watch_);
   // The watch for snapshots stays until the image is closed, and refuses them. librbd's
   // quiesce_unwatch() never returns if a snapshot is waiting for its answer.
-  std::unique_lock lock(quiescing_mutex_);
+  MutexLock lock(quiescing_mutex_);
   refuses_snapshots_ = true;
   auto last = std::move(quiescing_);
   lock.unlock();
@@ -118,10 +119,10 @@ void BaseImage::watch_snapshots(SnapshotHooks hooks) {
 }
 
 void BaseImage::handle_quiesce() {
-  const std::lock_guard lock(quiescing_mutex_);
+  const MutexLock lock(quiescing_mutex_);
   if (refuses_snapshots_) return image_.quiesce_complete(snapshot_watch_, -EBUSY);
   // librbd calls this on a thread that the hook's own I/O needs.
-  quiescing_ = std::async(std::launch::async, [this] {
+  quiescing_ = in_parallel("quiesce", [this] {
     image_.quiesce_complete(snapshot_watch_, snapshots_.before() ? 0 : -EBUSY);
   });
 }

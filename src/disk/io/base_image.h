@@ -5,11 +5,11 @@
 #include <functional>
 #include <future>
 #include <map>
-#include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "base/mutex.h"
 #include "ceph/connection.h"
 #include "ceph/object_map.h"
 #include "ceph/sequencer.h"
@@ -111,9 +111,9 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
   std::uint64_t update_watch_ = 0;
   SnapshotHooks snapshots_;
   std::uint64_t snapshot_watch_ = 0;
-  std::mutex quiescing_mutex_;  // For the next two.
-  std::future<void> quiescing_;
-  bool refuses_snapshots_ = false;
+  Mutex quiescing_mutex_;
+  std::future<void> quiescing_ GUARDED_BY(quiescing_mutex_);
+  bool refuses_snapshots_ GUARDED_BY(quiescing_mutex_) = false;
   bool open_ = true;
 };
 

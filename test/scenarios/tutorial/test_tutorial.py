@@ -1,6 +1,6 @@
 """docs/tutorial.md as it is printed, in place of the sandbox's own deployment.
 
-The sandbox has no systemd, ssh or packages, so scripts stand in for those; test/host has the real ones.
+The sandbox has no systemd, ssh or packages, so scripts stand in for those; test/scenarios/host has the real ones.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""From an earlier release to this build and back, under writes. test/upgrade/run starts it.
+"""From an earlier release to this build and back, under writes. test/scenarios/upgrade/run starts it.
 
 Two services go through it together: the sandbox's own has a write log, and the other has an
 unfolded generation whenever the class changes or one release takes its disk from the other.

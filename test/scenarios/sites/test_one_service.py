@@ -112,7 +112,7 @@ def test_replies_wait_for_the_other_site_until_they_are_told_not_to(threads):
         assert 'specreds_replica_unprotected{service="sqlite"} 1' in metrics
         run("promtool", "check", "metrics", stdin=metrics + "\n")
         reference = (PROJECT / "docs/reference.md").read_text()
-        # test/tasks has those of snapshots and drills.
+        # test/scenarios/tasks has those of snapshots and drills.
         assert set(re.findall(r"specreds_\w+", metrics)) == set(
             re.findall(r"specreds_(?!snapshot|drill)\w+", reference)
         )

@@ -1,4 +1,4 @@
-"""What specreds-host.service runs, when Docker or a disk is in trouble. test/host has the unit itself."""
+"""What specreds-host.service runs, when Docker or a disk is in trouble. test/scenarios/host has the unit itself."""
 
 import subprocess
 
