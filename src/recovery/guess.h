@@ -52,7 +52,7 @@ class Guess final : public Layer {
     std::size_t length = 0;
     Fingerprint fingerprint;
 
-    auto operator<=>(const Read&) const = default;
+    auto operator<=>(const Read&) const = default;  // NOLINT(modernize-use-nullptr)
   };
   struct Held {
     std::function<void(Disk::Completion)> send;

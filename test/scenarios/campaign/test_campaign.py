@@ -8,7 +8,7 @@ from lab.crowd import EVERYONE
 
 
 def test_each_harmless_fault_and_a_few_rounds(capsys):
-    faults = [f"--fault={name}" for name in (*harmless.FAULTS, "application kill")]
+    faults = [f"--fault={name}" for name in (*harmless.FAULTS, "application kill", "late writes")]
     campaign(parse(["--seed=1", "--promotions=2", "--speculations=10", "--minutes=10", *faults]))
     output = capsys.readouterr().out
     assert "operations are linearizable" in output
