@@ -95,7 +95,11 @@ add_suite(address-sanitizer BESIDE ./sanitize address)
 add_suite(thread-sanitizer BESIDE ./sanitize thread)
 add_suite(lint BESIDE ${PROJECT_SOURCE_DIR}/tools/lint)
 add_suite(storage SANDBOX ../in-sandbox none storage)
-add_suite(storage-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ../in-sandbox none storage)
+# What the driver does about its host is the same without the class.
+set(of_the_host ceph_conf volume_guard volume_hooks volume_host volume_outside)
+list(TRANSFORM of_the_host REPLACE "(.+)" "--ignore=storage/test_\\1.py")
+add_suite(storage-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ../in-sandbox none storage
+          ${of_the_host})
 add_split_suite(postgres postgres
   examples
   postgres/test_failover.py::test_a_primary_that_returns_first_keeps_its_clients

@@ -151,5 +151,8 @@ def test_a_stall_of_ceph_is_one_line_and_starts_no_speculation(deployment):
             wait_until("it to step down", lambda: "is no longer the leader" in deployment.log())
         ledger.verify()
         assert (deployment.settle()["serial"], ledger.connections_lost) == (before["serial"], 0)
+    # Each placement group recovers from the OSD's absence in its own time.
+    history = ("specreds", "history", *deployment.options)
+    wait_until("Ceph to have the history", lambda: sandbox.attempt(*history).returncode == 0)
     assert [event["kind"] for event in deployment.history()] == ["start"]
     assert "super" not in deployment.log()
