@@ -24,10 +24,17 @@ class Timeline:
     def add_speculation(self, event: Json) -> list[float]:
         """Returns when it was noticed, and when each step that happened was over."""
         times = [event["time_unix_ms"] / 1000]
-        self.add(times[0], "a probe is missed; the primary is left alone")
+        early = event["early"]
+        sign = "the host has fallen silent" if early else "a probe is missed"
+        self.add(times[0], f"{sign}; the primary is left alone")
         for step, text in (
-            ("super", "super: the disk has a child"),
-            ("start", f"a backup is running on {event['to']}, on the child, with its traffic held"),
+            (
+                "super",
+                "a backup starts early, and super follows beside it"
+                if early
+                else "super: the disk has a child",
+            ),
+            ("start", f"a backup is running on {event['to']}, with its traffic held"),
             ("recovery", "the backup has recovered, and answers first"),
             ("switch", f"collapse: the child is promoted, and clients are routed to {event['to']}"),
         ):
@@ -37,7 +44,7 @@ class Timeline:
         return times
 
     def show(self) -> None:
-        for at, text in sorted(self.moments):
+        for at, text in sorted(self.moments, key=lambda moment: moment[0]):
             print(f"  {max(at - self.start, 0):6.2f} s  {text}")
         print()
 
