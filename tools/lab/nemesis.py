@@ -17,6 +17,7 @@ from .services import CONFIG, reload_monitors
 from .sites import SITES
 
 Fault = AbstractContextManager[None]
+PROBE_SETTINGS = re.compile(r"(?<=\[service\.probe\]\n)(?:.+\n)+")
 
 
 @contextmanager
@@ -30,8 +31,10 @@ def node_fault(verb: str, node: str) -> Iterator[None]:
 def partitioned(node: str, peers: tuple[str, ...], directions: tuple[str, ...]) -> Iterator[None]:
     for peer in peers:
         sandbox.partition(node, peer, directions)
-    yield
-    sandbox.reconnect(node)
+    try:
+        yield
+    finally:
+        sandbox.reconnect(node)
 
 
 @contextmanager
@@ -94,7 +97,7 @@ def site_destroyed() -> Iterator[None]:
 @contextmanager
 def probe_replaced(settings: str) -> Iterator[None]:
     original = CONFIG.read_text()
-    CONFIG.write_text(re.sub(r"(?<=\[service\.probe\]\n)(.+\n)+", settings + "\n", original))
+    CONFIG.write_text(PROBE_SETTINGS.sub(settings + "\n", original))
     sandbox.run("specreds", "check-config")
     reload_monitors()
     yield
@@ -119,7 +122,7 @@ def disk_frozen(service: sandbox.Json) -> Iterator[None]:
 @contextmanager
 def late_writes(host: str) -> Iterator[None]:
     """The host seems dead while a backup starts early, and serves again before it is fenced."""
-    [probe] = re.findall(r"(?<=\[service\.probe\]\n)(?:.+\n)+", CONFIG.read_text())
+    [probe] = PROBE_SETTINGS.findall(CONFIG.read_text())
     patient = re.sub(r"(?m)^(connect_)?timeout.*\n", "", probe)
     with probe_replaced(patient + 'timeout = "7s"\nconnect_timeout = "7s"'):
         with disk_frozen(sandbox.settle()):

@@ -1,7 +1,6 @@
 """A backup that starts on a guess, before its primary has missed a probe."""
 
 import re
-from contextlib import contextmanager
 
 import pytest
 
@@ -26,13 +25,8 @@ def primary(deployment):
     return status
 
 
-@contextmanager
 def unheard(primary):
-    sandbox.partition(primary["primary"], "control")
-    try:
-        yield
-    finally:
-        sandbox.reconnect(primary["primary"])
+    return nemesis.partitioned(primary["primary"], ("control",), ("input", "output"))
 
 
 def fences():
