@@ -11,7 +11,9 @@ from ..sandbox import Failure, attempt, run, wait_until
 
 SCALE = 60
 WINDOW_SECONDS = 30
-STEADY_SECONDS = 15
+STEADY_SECONDS = 30
+#: The rate after a checkpoint and a rest is twice the steady one, for about this long.
+RUN_UP_SECONDS = 20
 
 #: When a stretch of time ended, and the transactions a second in it.
 Rates = list[tuple[float, float]]
@@ -86,5 +88,5 @@ def steady_writes() -> float:
     """Transactions a second of pgbench's usual script, which is three updates and an insert."""
     sandbox.settle()
     cache_tables()
-    samples = rates(STEADY_SECONDS)
+    samples = rates(RUN_UP_SECONDS + STEADY_SECONDS)
     return work(samples, samples[-1][0] - STEADY_SECONDS, samples[-1][0]) / STEADY_SECONDS
