@@ -9,7 +9,7 @@ add_executable(unit_tests cls_specreds/format_test.cc cls_specreds/rules_test.cc
                           failover/failover_test.cc failover/restraint_test.cc
                           failover/other_site_test.cc failover/guess_test.cc hosts/docker_test.cc bench/trace_test.cc
                           commit/batch_test.cc replica/stream_test.cc replica/rules_test.cc
-                          disk/read_merger_test.cc adopt/draft_test.cc
+                          disk/read_merger_test.cc adopt/draft_test.cc adopt/sources_test.cc
                           recovery/layers_test.cc volume/cache_map_test.cc)
 target_link_libraries(unit_tests PRIVATE specreds_adopt specreds_bench specreds_volume GTest::gtest_main rapidcheck)
 
