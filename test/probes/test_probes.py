@@ -14,9 +14,9 @@ from pathlib import Path
 import pytest
 import redis
 
+from lab.processes import frozen
 from lab.sandbox import BUILD, run, wait_until
 from support.deployment import listens, toml
-from support.processes import frozen
 
 NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+from lab.processes import freeze
 from lab.sandbox import wait_until
-from support.processes import freeze
 from support.routes import EARLIER, SAMPLE
 
 SCOUT = "primary-specreds-scout"

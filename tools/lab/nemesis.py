@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Callable, Iterator, NamedTuple
 
 from . import link, sandbox
+from .processes import frozen
 from .sandbox import HOSTS, MONITORS, STATE
 from .services import CONFIG, reload_monitors
 from .sites import SITES
@@ -105,18 +106,13 @@ def probe_replaced(settings: str) -> Iterator[None]:
     reload_monitors()
 
 
-@contextmanager
-def disk_frozen(service: sandbox.Json) -> Iterator[None]:
+def disk_frozen(service: sandbox.Json) -> Fault:
     """The server of its primary's disk does not run meanwhile."""
     host, volume = service["primary"], f"specreds-{service['name']}-{service['serial']}"
     records = (STATE / host / "run/specreds/devices").glob("*.json")
     [record] = [one for one in records if f'"{volume}"' in one.read_text()]
     [pid] = sandbox.pids(host, f"serve-device {record.stem}$")
-    os.kill(pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(pid, signal.SIGCONT)
+    return frozen(pid)
 
 
 @contextmanager

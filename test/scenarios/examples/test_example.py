@@ -7,7 +7,7 @@ import pytest
 from lab import sandbox
 from lab.clients import Mariadb, Redis, Sqlite, connect
 from lab.load import Ledger
-from support.processes import frozen
+from lab.processes import frozen
 
 
 def test_a_crash_under_load_loses_nothing():

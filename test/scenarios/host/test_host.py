@@ -10,10 +10,10 @@ import pytest
 from guest import ADDRESS, CERTIFICATES, MEMORY_MIB, NAME, PATIENCE
 from lab import sandbox
 from lab.load import Ledger
+from lab.processes import frozen
 from lab.sandbox import BUILD, STATE, run, wait_until
 from lab.services import CONFIG
 from support.disks import info, server_of
-from support.processes import frozen
 
 IMAGE = "specreds-example-postgres"
 

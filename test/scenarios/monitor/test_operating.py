@@ -5,9 +5,9 @@ import subprocess
 
 from lab import sandbox
 from lab.load import Ledger
+from lab.processes import frozen
 from lab.sandbox import PROJECT, attempt, fault, run, wait_until
 from support.deployment import ports, steady
-from support.processes import frozen
 
 
 def test_pause_watch_logs_hook_and_metrics(deployment):

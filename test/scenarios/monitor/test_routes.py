@@ -4,9 +4,9 @@ import socket
 import pytest
 
 from lab.clients import ERRORS
+from lab.processes import freeze
 from lab.sandbox import ADDRESS, wait_until
 from support.deployment import Haproxy
-from support.processes import freeze
 
 
 def answers(haproxy, name):

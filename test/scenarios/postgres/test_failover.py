@@ -10,6 +10,7 @@ import pytest
 from lab import sandbox
 from lab.clients import ERRORS, Postgres, connect
 from lab.load import Ledger, Pgbench
+from lab.processes import freeze
 from lab.sandbox import (
     ADDRESS,
     fault,
@@ -21,7 +22,6 @@ from lab.sandbox import (
     wait_for_state,
     wait_until,
 )
-from support.processes import freeze
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from lab import sandbox, sites
 from lab.clients import Sqlite, connect
 from lab.load import Ledger
 from lab.nemesis import node_fault, site_destroyed
+from lab.processes import freeze
 from lab.sandbox import ADDRESS, PROJECT, STATE, attempt, run, wait_until
 from lab.services import CONFIG, reload_monitors
-from support.processes import freeze
 
 PORT, PROBE_PORT = 8080, 28080
 

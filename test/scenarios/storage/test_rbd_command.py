@@ -9,6 +9,7 @@ import pytest
 import rados
 import rbd
 
+from lab.processes import freeze
 from lab.sandbox import STATE, attempt, run, wait_until
 from support.disks import (
     FAULTS,
@@ -23,7 +24,6 @@ from support.disks import (
     server_of,
     write_device,
 )
-from support.processes import freeze
 
 BLOCK = 4096
 

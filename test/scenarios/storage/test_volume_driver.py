@@ -31,6 +31,18 @@ def test_it_formats_only_when_told_to(image):
     assert run("rbd", "showmapped", "-t", "specreds", on=HOST) == ""
 
 
+def test_mount_options_mean_what_they_do_in_fstab(image):
+    options = "defaults,nofail,noexec,exec,nosuid,commit=7"
+    listing = "grep /data /proc/mounts"
+    told = volume(image, format="true", mount_options=options)
+    in_effect = in_container(told, listing).stdout.split()[3].split(",")
+    assert {"nosuid", "commit=7"} <= set(in_effect) and "noexec" not in in_effect
+    for option in ("bind", "move", "remount", "shared"):
+        refused = volume(image + option, image=image, mount_options=option)
+        assert f"with options '{option}'" in in_container(refused, "true").stderr
+    assert run("rbd", "showmapped", "-t", "specreds", on=HOST) == ""
+
+
 def test_it_never_formats_a_disk_that_holds_anything(image):
     qemu_io(image, {}, "write -P 9 300M 512")
     assert (

@@ -5,9 +5,9 @@ import subprocess
 import pytest
 
 from driver import HOST, docker, in_container, keep_running, restart_driver, shell, volume
+from lab.processes import freeze, frozen
 from lab.sandbox import PROJECT, attempt, pids, run
 from support.disks import exported, server_of
-from support.processes import freeze, frozen
 
 HOOK = ("specreds", "volume-driver", "--id=specreds")
 

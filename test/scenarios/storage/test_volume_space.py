@@ -16,9 +16,9 @@ from driver import (
     state_of,
     volume,
 )
+from lab.processes import frozen
 from lab.sandbox import attempt, run, wait_until
 from support.disks import STOCK_RBD, server_of
-from support.processes import frozen
 
 pytestmark = pytest.mark.usefixtures("shell_image")
 

@@ -5,10 +5,10 @@ import subprocess
 import pytest
 
 from lab.load import Ledger
+from lab.processes import frozen
 from lab.sandbox import BUILD, attempt, run, wait_until
 from support.disks import server_of
 from support.manual import commands_in
-from support.processes import frozen
 
 
 def succeeds(result):

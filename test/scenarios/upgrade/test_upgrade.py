@@ -19,11 +19,11 @@ from lab import sandbox
 from lab.builds import builds_on, roll_monitor
 from lab.clients import connect
 from lab.load import Ledger
+from lab.processes import frozen
 from lab.sandbox import ADDRESS, HOSTS, STATE, attempt, run, wait_until
 from lab.services import Services
 from support.containers import run_with_mac_address
 from support.disks import server_of
-from support.processes import frozen
 from upgrade.rolling import NEW, OLD, leaders_build, roll_driver, roll_osd
 
 LOGGED, UNFOLDED = "sqlite", "unfolded"

@@ -1,15 +1,18 @@
+"""Stopping a process for a while, as a machine that stalls would."""
+
 import os
 import signal
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Iterator
 
-from lab.sandbox import wait_until
+from .sandbox import wait_until
 
 
-def freeze(pid):
+def freeze(pid: int) -> None:
     """Stops every thread. After kill() alone, they work on until one has taken the signal."""
 
-    def stopped():
+    def stopped() -> bool:
         states = set()
         for thread in Path(f"/proc/{pid}/task").iterdir():
             with suppress(FileNotFoundError, ProcessLookupError):
@@ -22,7 +25,7 @@ def freeze(pid):
 
 
 @contextmanager
-def frozen(pid):
+def frozen(pid: int) -> Iterator[None]:
     freeze(pid)
     try:
         yield
