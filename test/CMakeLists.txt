@@ -87,7 +87,8 @@ add_suite(config BESIDE ${pytest} cli)
 # It mostly waits, and HAProxy has to answer in time, so it takes the usual priority again.
 add_suite(routes BESIDE chrt --other 0 ${pytest} routes)
 add_suite(probes BESIDE chrt --other 0 ${pytest} probes)
-add_suite(simulation BESIDE $<TARGET_FILE:simulate> 50000)
+add_suite(simulation-quick BESIDE $<TARGET_FILE:simulate> 5000)
+add_suite(simulation BESIDE $<TARGET_FILE:simulate> 45000 5001)
 add_suite(site-simulation BESIDE $<TARGET_FILE:simulate_sites> 10000)
 add_suite(model BESIDE model/check.sh)
 add_suite(fuzz BESIDE fuzz/run class 10)
@@ -132,5 +133,5 @@ endif()
 # The linter needs the most processor time, so it gets all that the sandboxes leave.
 set_tests_properties(lint PROPERTIES COST 60)
 # What tools/check runs without --all. From a fresh clone on two cores, that may take 15 minutes.
-set_tests_properties(unit config simulation lint postgres-quick mariadb sites-quick
+set_tests_properties(unit config simulation-quick lint postgres-quick mariadb sites-quick
                      PROPERTIES LABELS quick)
