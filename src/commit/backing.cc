@@ -24,6 +24,7 @@ class PlainDisk final : public Backing {
   void when_safe(std::function<void()> release) override { release(); }
   void when_active(std::function<void()> release) override { release(); }
   void claim(std::uint64_t generation) override { disk_.claim(generation); }
+  void set_backlog(bool has_backlog) override { disk_.set_backlog(has_backlog); }
   std::uint64_t size_bytes() override { return disk_.size_bytes(); }
   Health health() override { return {disk_.phase(), disk_.stalled_for()}; }
   void close() override { disk_.close(); }

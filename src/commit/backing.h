@@ -42,6 +42,8 @@ class Backing {
 
   /// As in Disk. Only one that has no log can be opened unclaimed.
   virtual void claim(std::uint64_t /*generation*/) {}
+  /// As in Disk.
+  virtual void set_backlog(bool /*has_backlog*/) {}
   /// No later write becomes durable before those that have completed. False if that holds anyway,
   /// from now on.
   virtual bool add_barrier() { return false; }

@@ -106,6 +106,10 @@ void Disk::claim(std::uint64_t generation) {
   parts_->keeper.claim(generation);
 }
 
+void Disk::set_backlog(bool has_backlog) {
+  parts_->keeper.set_backlog(has_backlog);
+}
+
 std::uint64_t Disk::size_bytes() const {
   return parts_->keeper.size_bytes();
 }

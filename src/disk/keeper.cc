@@ -161,6 +161,7 @@ void Keeper::step(bool closing) {
       if (demand.needs_mending) mend();
       if (phase_ == DiskPhase::kChild) watch_child(closing);
       if (phase_ == DiskPhase::kChild) return;
+      if (access_ == Access::kChild && has_backlog_ && !closing && announced_writes_ == 0) return;
 
       if (!writing_) seek_writing(demand.write_waiting || announced_writes_ > 0);
       if (writing_) link_->base.keep_lock();
@@ -359,6 +360,7 @@ ObjectSet Keeper::own_overlays() {
 }
 
 void Keeper::set_access(Access access) {
+  access_ = access;
   sequencer_.call([&] { queue_.set_access(access); });
 }
 

@@ -45,6 +45,7 @@ class Keeper {
   [[nodiscard]] bool is_writer() const { return writing_; }
   [[nodiscard]] bool has_overlays() const { return has_overlays_; }
   void claim(std::uint64_t generation);
+  void set_backlog(bool has_backlog) { has_backlog_ = has_backlog; }
   void refresh(bool will_write);
   std::unique_ptr<Connection> writer_connection();
   bool writes_on(const Connection& connection);
@@ -105,11 +106,13 @@ class Keeper {
   std::atomic<DiskPhase> phase_;
   std::atomic<bool> writing_{false};  // link_ is the registered writer, and has the lock.
   std::atomic<bool> has_overlays_{false};
+  std::atomic<bool> has_backlog_{false};
   std::atomic<int> announced_writes_{0};
 
   // The thread's own.
   std::unique_ptr<Link> link_;
   std::uint64_t generation_ = 0;  // Of a child.
+  Access access_ = Access::kHeld;  // As the queue was last told.
   LinkIs link_is_ = LinkIs::kUnknown;
   Layers layers_ = Layers::kUnloaded;
   bool finished_ = false;

@@ -14,6 +14,7 @@ class Layer : public Backing {
   void when_active(std::function<void()> release) override {
     below_->when_active(std::move(release));
   }
+  void set_backlog(bool has_backlog) override { below_->set_backlog(has_backlog); }
   bool add_barrier() override { return below_->add_barrier(); }
   void end_recovery() override { below_->end_recovery(); }
   std::uint64_t size_bytes() override { return below_->size_bytes(); }

@@ -79,6 +79,7 @@ void WriteBehind::advance(MutexLock& lock) {
   if (ending_ && batches_.empty() && error_ == 0) passes_through_ = true;
   take_waiting(steps);
   send_batch(steps);
+  below().set_backlog(!batches_.empty() && error_ == 0);
   if (passes_through_ || error_ != 0) drained_.notify_all();
   lock.unlock(mutex_);
   for (const auto& step : steps) step();

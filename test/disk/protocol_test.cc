@@ -105,6 +105,48 @@ TEST_F(Protocol, ADeposedParentCanNeitherWriteNorRead) {
   EXPECT_EQ(exported().substr(0, 3), "new");
 }
 
+TEST_F(Protocol, APromotedChildStoresItsBacklogBeforeItFolds) {
+  const std::uint64_t generation = control().super(false);
+  const auto child = open(Role::kChild);
+  child->set_backlog(true);
+  ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+  child->refresh();
+  EXPECT_EQ(child->phase(), DiskPhase::kParent);
+  ASSERT_EQ(write(*child, 0, "late"), 0);
+  child->refresh();
+  EXPECT_FALSE(child->is_writer());
+  EXPECT_EQ(exported().substr(0, 4), std::string(4, 0));
+
+  child->set_backlog(false);
+  wait_for_fold();
+  EXPECT_EQ(exported().substr(0, 4), "late");
+}
+
+TEST_F(Protocol, APromotedChildWithABacklogMeetsTheNextSuperAsAnyParentDoes) {
+  for (const bool writes_first : {true, false}) {
+    std::uint64_t generation = control().super(true);
+    const auto first = open(Role::kChild);
+    first->set_backlog(true);
+    ASSERT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+    first->refresh();
+    const std::string text = writes_first ? "one" : "two";
+    ASSERT_EQ(write(*first, 0, text), 0);
+
+    generation = control().super(false);
+    const auto second = open(Role::kChild);
+    EXPECT_EQ(read(*second, 0, 3), text);
+    if (writes_first) {
+      EXPECT_EQ(write(*first, 0, "new"), 0);
+      EXPECT_EQ(control().collapse(generation, true), Outcome::kDiscarded);
+    } else {
+      EXPECT_EQ(control().collapse(generation, true), Outcome::kPromoted);
+      EXPECT_EQ(write(*first, 0, "bad"), -ESHUTDOWN);
+    }
+    wait_for_fold();
+    EXPECT_EQ(exported().substr(0, 3), writes_first ? "new" : "two");
+  }
+}
+
 TEST_F(Protocol, AFinalSuperDeposesTheParentAtOnce) {
   const auto parent = open();
   const std::uint64_t generation = control().super(true);

@@ -48,10 +48,11 @@ inline request(group) {
 #define IS_LAYER(g) ((g) <= me && ((g) == me || promoted[g]))
 #define TOP (IS_LAYER(2) && overlay[2] -> 2 : (IS_LAYER(1) && overlay[1] -> 1 : 0))
 #define VIEW (TOP -> overlay[TOP] : base)
+#define WRITTEN (as_child -> me : TOP)
 
 proctype instance(byte me) {
   byte connection = 3 * me, known_epoch, memory, target;
-  bool ok = true, writing = (me == 0);
+  bool ok = true, writing = (me == 0), as_child = (me != 0);
 
   if
   :: me == 0 -> known_epoch = 1
@@ -87,17 +88,19 @@ end_serving:
   :: d_step {
        ok && writing && acknowledged < MAX_VALUE ->
        if
-       :: TOP != 0 -> request(OVERLAYS)
+       :: WRITTEN != 0 -> request(OVERLAYS)
        :: else -> request(DATA)
        fi;
        if
-       :: ok && TOP != 0 -> acknowledged++; overlay[TOP] = acknowledged; memory = acknowledged
-       :: ok && TOP == 0 -> acknowledged++; base = acknowledged; memory = acknowledged
+       :: ok && WRITTEN != 0 -> acknowledged++; overlay[WRITTEN] = acknowledged; memory = acknowledged
+       :: ok && WRITTEN == 0 -> acknowledged++; base = acknowledged; memory = acknowledged
        :: else
        fi
      }
+  /* A promoted child goes on making overlays for as long as it likes, or until it is bounced. */
+  :: d_step { as_child -> as_child = false }
   /* The fold, one request at a time. */
-  :: ok && writing && TOP != 0 ->
+  :: ok && writing && !as_child && TOP != 0 ->
      d_step { request(DATA); base = (ok -> VIEW : base) };
      do
      :: d_step {
@@ -113,7 +116,10 @@ end_serving:
      :: !ok || TOP == 0 -> break
      od
   /* Bounced: it reconnects, and may only read until the tracker allows more. */
-  :: atomic { !ok && connection < 3 * me + 2 -> connection++; known_epoch = epoch; ok = true; writing = false }
+  :: atomic {
+       !ok && connection < 3 * me + 2 ->
+       connection++; known_epoch = epoch; ok = true; writing = false; as_child = false
+     }
   :: d_step {
        ok && !writing && parent == me -> request(HEADER);
        if

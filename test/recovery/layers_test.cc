@@ -40,6 +40,7 @@ struct SlowDisk final : Backing {
   }
   void when_safe(std::function<void()> release) override { release(); }
   void when_active(std::function<void()> release) override { release(); }
+  void set_backlog(bool has_one) override { has_backlog = has_one; }
   std::uint64_t size_bytes() override { return bytes.size(); }
   Health health() override { return {phase}; }
   void close() override {}
@@ -66,6 +67,7 @@ struct SlowDisk final : Backing {
 
   std::string bytes = std::string(kDiskBytes, 0);
   std::atomic<DiskPhase> phase = DiskPhase::kChild;
+  std::atomic<bool> has_backlog = false;
   std::size_t reads = 0;
   bool is_full = false;
   std::mutex mutex;
@@ -188,6 +190,24 @@ TEST(Recovery, ItEndsOnlyOnceAllIsStoredAndLaterWritesWaitForTheDisk) {
   EXPECT_FALSE(stack.write(3, "d"));
   stack.disk.finish();
   EXPECT_EQ(stack.disk.bytes.substr(0, 4), "abcd");
+}
+
+TEST(Recovery, TheDiskKnowsOfTheWritesInMemoryUntilTheyAreStoredOrHaveFailed) {
+  Stack stack;
+  EXPECT_FALSE(stack.disk.has_backlog);
+  stack.write(0, "a");
+  stack.top.add_barrier();
+  stack.write(1, "b");
+  while (stack.disk.bytes.substr(0, 2) != "ab") {
+    EXPECT_TRUE(stack.disk.has_backlog);
+    ASSERT_TRUE(stack.disk.step());
+  }
+  stack.disk.finish();
+  EXPECT_FALSE(stack.disk.has_backlog);
+
+  stack.write(2, "c");
+  stack.disk.step(0, -EIO);
+  EXPECT_FALSE(stack.disk.has_backlog);
 }
 
 TEST(Recovery, AfterAFailedWriteNothingLaterIsStoredAndNobodyIsReleased) {
