@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Optional
 
 from .. import sandbox
@@ -14,6 +15,7 @@ WINDOW_SECONDS = 30
 STEADY_SECONDS = 30
 #: The rate after a checkpoint and a rest is twice the steady one, for about this long.
 RUN_UP_SECONDS = 20
+BLOCKLIST_SECONDS = 30
 
 #: When a stretch of time ended, and the transactions a second in it.
 Rates = list[tuple[float, float]]
@@ -80,8 +82,15 @@ def fences_under_load(seconds: float) -> int:
     sandbox.settle()
     cache_tables()
     before = entries()
-    rates(seconds, "--client=32", "--jobs=2", "--builtin=select-only@9", "--builtin=tpcb-like@1")
-    return len(entries() - before)
+    seen = set()
+    options = ("--client=32", "--jobs=2", "--builtin=select-only@9", "--builtin=tpcb-like@1")
+    with ThreadPoolExecutor() as pool:
+        load = pool.submit(rates, seconds, *options)
+        # The drivers take old entries off again, so one look at the end would miss some.
+        while not wait([load], timeout=BLOCKLIST_SECONDS).done:
+            seen |= entries()
+        load.result()
+    return len((seen | entries()) - before)
 
 
 def steady_writes() -> float:
