@@ -95,8 +95,8 @@ class Disk {
   /// submitted afterwards are a child's. It throws as the constructor does, and the disk is then
   /// lost.
   void claim(std::uint64_t generation);
-  /// Says whether more writes are waiting above this disk. While they are, a promoted child takes no
-  /// lock and does not fold: it goes on making overlays, which is faster. A fence ends that.
+  /// Says whether more writes are waiting above this disk. While they are, a promoted child takes
+  /// no lock and does not fold: it goes on making overlays, which is faster. A fence ends that.
   void set_backlog(bool has_backlog);
 
   [[nodiscard]] std::uint64_t size_bytes() const;

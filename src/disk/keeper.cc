@@ -20,6 +20,7 @@ constexpr auto kReportInterval = 500ms;
 constexpr auto kRetryPause = 500ms;
 constexpr int kMaxReconnectsInARound = 8;
 constexpr int kMaxFailuresWhileClosing = 3;
+constexpr std::size_t kMaxClosingLinks = 8;
 
 /// Unwinds a round once the session is over.
 struct Lost {
@@ -139,10 +140,7 @@ void Keeper::run() {
     if (last_problem.empty()) waiting_since_.reset();
     changed_.notify_all();
   }
-  set_access(Access::kLost);
-  wait_for_idle();
-  set_writing(false);
-  link_.reset();
+  close_links();
   const MutexLock lock(mutex_);
   life_ = Life::kEnded;
   changed_.notify_all();
@@ -197,8 +195,25 @@ void Keeper::reconnect() {
   log::info(name_, "{} was fenced; now at {}", link_->connection.address(),
             fresh->connection.address());
   fenced_writers_.push_back(link_->connection.address());
-  link_ = std::move(fresh);
+  close_in_background(std::exchange(link_, std::move(fresh)));
   link_is_ = LinkIs::kUnknown;
+}
+
+/// librbd's close waits until every watcher of the image has heard that it took the lock. For a
+/// dead watcher that is 5 s, and a parent that is silent for so long would lose the race.
+void Keeper::close_in_background(std::unique_ptr<Link> fenced) {
+  fenced->base.abandon();
+  if (closing_links_.size() == kMaxClosingLinks) closing_links_.pop_front();
+  closing_links_.push_back(
+      in_parallel("close-link", [link = std::move(fenced)]() mutable { link.reset(); }));
+}
+
+void Keeper::close_links() {
+  set_access(Access::kLost);
+  wait_for_idle();
+  set_writing(false);
+  link_.reset();
+  closing_links_.clear();
 }
 
 void Keeper::mend() {
@@ -409,8 +424,12 @@ void Keeper::refresh(bool will_write) {
 }
 
 void Keeper::close() {
-  if (options_.is_unclaimed) link_->ledger_entry.mark_unfenced();
-  if (!thread_.joinable()) return;
+  if (!thread_.joinable()) {
+    // It was never claimed. A watch that outlived it would hold up every notification.
+    if (link_ && options_.is_unclaimed) link_->ledger_entry.mark_unfenced();
+    if (link_) close_links();
+    return;
+  }
   {
     const MutexLock lock(mutex_);
     if (life_ == Life::kOpen) life_ = Life::kClosing;

@@ -14,6 +14,7 @@
 
 #include <atomic>
 #include <condition_variable>
+#include <deque>
 #include <exception>
 #include <memory>
 
@@ -70,6 +71,8 @@ class Keeper {
   /// One round with the tracker. Reconnects as often as fences make it.
   void step(bool closing);
   void reconnect();
+  void close_in_background(std::unique_ptr<Link> fenced);
+  void close_links();
   void mend();
   void watch_child(bool closing);
   void seek_writing(bool must_write);
@@ -111,7 +114,8 @@ class Keeper {
 
   // The thread's own.
   std::unique_ptr<Link> link_;
-  std::uint64_t generation_ = 0;  // Of a child.
+  std::deque<std::future<void>> closing_links_;
+  std::uint64_t generation_ = 0;   // Of a child.
   Access access_ = Access::kHeld;  // As the queue was last told.
   LinkIs link_is_ = LinkIs::kUnknown;
   Layers layers_ = Layers::kUnloaded;

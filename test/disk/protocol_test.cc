@@ -1,5 +1,9 @@
 // Who wins, who is refused, and what is left behind.
+#include <fcntl.h>
+#include <sys/file.h>
+
 #include "base/error.h"
+#include "base/files.h"
 #include "base/text.h"
 #include "base/wait.h"
 #include "ceph/fence.h"
@@ -90,6 +94,60 @@ TEST_F(Protocol, ABusyParentRidesThroughSupersWithNoError) {
   load.request_stop();
   load.join();
   EXPECT_TRUE(same_bytes(exported().substr(0, model.size()), model));
+}
+
+/// It never answers, like a client whose host has died.
+struct DeadWatcher final : librados::WatchCtx2 {
+  void handle_notify(std::uint64_t /*id*/, std::uint64_t /*cookie*/, std::uint64_t /*notifier*/,
+                     ceph::bufferlist& /*message*/) override {}
+  void handle_error(std::uint64_t /*cookie*/, int /*error*/) override {}
+};
+
+bool is_open_here(const std::string& address) {
+  for (const auto& entry :
+       std::filesystem::recursive_directory_iterator(state_directory() / "connections")) {
+    std::string name = entry.path().stem();
+    std::replace(name.begin(), name.end(), '_', '/');
+    if (name == address)
+      return flock(Descriptor::open(entry.path(), O_RDONLY).get(), LOCK_EX | LOCK_NB) != 0;
+  }
+  return false;
+}
+
+TEST_F(Protocol, ADeadWatcherDoesNotHoldUpAParentsReturnFromAFence) {
+  DeadWatcher dead;
+  Connection observer(cluster.connect(), spec);
+  std::uint64_t watch = 0;
+  ASSERT_EQ(observer.pool().watch2(control().info().header_object(), &watch, &dead), 0);
+  const auto parent = open();
+  // The old connection can close only once librbd has given up on the watcher. On a very slow
+  // machine that may come first, so there are several tries.
+  bool wrote_first = false;
+  for (int round = 0; round < 5 && !wrote_first; ++round) {
+    const std::string old = control().state().parent.client.address;
+    const std::uint64_t generation = control().super(false);
+    EXPECT_EQ(write(*parent, 0, "back"), 0);
+    wrote_first = is_open_here(old);
+    EXPECT_EQ(control().collapse(generation, true), Outcome::kDiscarded);
+  }
+  EXPECT_TRUE(wrote_first);
+  EXPECT_EQ(observer.pool().unwatch2(watch), 0);
+  observer.rados().watch_flush();
+}
+
+TEST_F(Protocol, AGuessThatCameToNothingLeavesNoWatch) {
+  Connection observer(cluster.connect(), spec);
+  for (const bool tries_to_claim : {false, true}) {
+    Disk guess(cluster, spec, {.role = Role::kChild, .is_unclaimed = true});
+    ASSERT_EQ(watchers_of(observer, control().info()).size(), 1U);
+    if (tries_to_claim) {
+      const std::uint64_t generation = control().super(false);
+      control().collapse(generation, false);
+      EXPECT_TRUE(fails_with(ENOENT, "is not open", [&] { guess.claim(generation); }));
+    }
+    guess.close();
+    EXPECT_TRUE(watchers_of(observer, control().info()).empty());
+  }
 }
 
 TEST_F(Protocol, ADeposedParentCanNeitherWriteNorRead) {

@@ -89,17 +89,27 @@ BaseImage::~BaseImage() {
 
 void BaseImage::close() {
   if (!std::exchange(open_, false)) return;
-  image_.update_unwatch(update_watch_);
+  stop_listening();
+  if (took_lock_) finish_requests_of_others();
+  image_.close();      // It fails if fenced. Nothing is cached, so nothing is lost.
+  handle_unquiesce();  // Word of the snapshot's end can no longer come.
+}
+
+void BaseImage::abandon() {
+  stop_listening();
+  const MutexLock lock(quiescing_mutex_);
+  if (const auto after = std::exchange(snapshots_.after, nullptr)) after();
+}
+
+void BaseImage::stop_listening() {
   // The watch for snapshots stays until the image is closed, and refuses them. librbd's
   // quiesce_unwatch() never returns if a snapshot is waiting for its answer.
   MutexLock lock(quiescing_mutex_);
-  refuses_snapshots_ = true;
+  if (std::exchange(refuses_snapshots_, true)) return;
   auto last = std::move(quiescing_);
   lock.unlock();
+  image_.update_unwatch(update_watch_);
   if (last.valid()) last.wait();
-  if (took_lock_) finish_requests_of_others();
-  image_.close();  // It fails if fenced. Nothing is cached, so nothing is lost.
-  if (snapshots_.after) snapshots_.after();  // Word of the snapshot's end can no longer come.
 }
 
 /// The lock's holder resizes the image and takes or removes snapshots for other clients. It then
@@ -125,6 +135,11 @@ void BaseImage::handle_quiesce() {
   quiescing_ = in_parallel("quiesce", [this] {
     image_.quiesce_complete(snapshot_watch_, snapshots_.before() ? 0 : -EBUSY);
   });
+}
+
+void BaseImage::handle_unquiesce() {
+  const MutexLock lock(quiescing_mutex_);
+  if (snapshots_.after) snapshots_.after();
 }
 
 std::uint64_t BaseImage::current_size_bytes() {

@@ -50,6 +50,9 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
   void mend();
   /// Releases the lock and the watch. No I/O may be in flight.
   void close();
+  /// For one that is fenced. Afterwards it calls neither `on_change` nor a hook, and any thread may
+  /// close it.
+  void abandon();
 
   // For tasks. `done` runs as a later task. Each range is within one object.
   void read(std::uint64_t offset, std::uint32_t length, char* target, Done done);
@@ -72,7 +75,8 @@ class BaseImage : private librbd::UpdateWatchCtx, private librbd::QuiesceWatchCt
     on_change_();
   }
   void handle_quiesce() override;
-  void handle_unquiesce() override { snapshots_.after(); }
+  void handle_unquiesce() override;
+  void stop_listening();
   /// Blocks until librbd knows what the header says now.
   void reread_header();
   std::uint64_t current_features();
