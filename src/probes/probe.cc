@@ -98,15 +98,23 @@ HttpRequest request_for_probe(const ProbeConfig& config, const Endpoint& endpoin
 
 Verdict probe(const ProbeConfig& config, const Endpoint& endpoint, const Inside& inside) {
   try {
-    if (config.kind == ProbeKind::kTcp) {
-      connect_to({endpoint.address, endpoint.port}, Clock::now() + config.timeout);
-      return {};
+    switch (config.kind) {
+      case ProbeKind::kTcp:
+        connect_to({endpoint.address, endpoint.port}, Clock::now() + config.timeout);
+        return {};
+      case ProbeKind::kRedis:
+        return probe_redis(config, endpoint);
+      case ProbeKind::kInside:
+        return probe_inside(config, endpoint, inside);
+      case ProbeKind::kPostgres:
+        return probe_postgres(config, endpoint);
+      case ProbeKind::kMysql:
+        return probe_mysql(config, endpoint);
+      case ProbeKind::kHttp:
+        return probe_http(config, endpoint);
+      case ProbeKind::kCommand:
+        break;
     }
-    if (config.kind == ProbeKind::kRedis) return probe_redis(config, endpoint);
-    if (config.kind == ProbeKind::kInside) return probe_inside(config, endpoint, inside);
-    if (config.kind == ProbeKind::kPostgres) return probe_postgres(config, endpoint);
-    if (config.kind == ProbeKind::kMysql) return probe_mysql(config, endpoint);
-    if (config.kind == ProbeKind::kHttp) return probe_http(config, endpoint);
     return probe_command(config, endpoint);
   } catch (const std::exception& error) {
     return {finding_of(code_of(error)), error.what()};
