@@ -425,7 +425,8 @@ void Keeper::refresh(bool will_write) {
 
 void Keeper::close() {
   if (!thread_.joinable()) {
-    // It was never claimed. A watch that outlived it would hold up every notification.
+    // No claim has succeeded, or it is closed already. A watch that outlived it would hold up
+    // every notification.
     if (link_ && options_.is_unclaimed) link_->ledger_entry.mark_unfenced();
     if (link_) close_links();
     return;

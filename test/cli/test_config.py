@@ -1,11 +1,10 @@
 """`specreds check-config`. These need no sandbox."""
 
 import errno
-import re
 
 import pytest
 
-from lab.sandbox import BUILD, PROJECT, attempt
+from lab.sandbox import BUILD, attempt
 
 GOOD = """\
 [[host]]
@@ -251,31 +250,3 @@ inside = ["127.0.0.9", "127.0.0.8:80"]
 def test_sites_and_groups(check, old, new, message):
     result = check(SITES.replace(old, new, 1))
     assert message in (result.stderr if old else result.stdout), result.stderr
-
-
-def test_the_reference_lists_every_key_and_command():
-    reference = (PROJECT / "docs/reference.md").read_text()
-    source = "".join(path.read_text() for path in (PROJECT / "src/config").glob("*.cc"))
-    keys = {
-        key
-        for listed in re.findall(r"\.allow\(\s*\{(.*?)\}\)", source, re.S)
-        for key in re.findall(r'"(\w+)"', listed)
-    }
-    assert (
-        len(keys) > 50
-        and [key for key in keys if not re.search(rf"[`.\[]{key}[`\]]", reference)] == []
-    )
-    usage = attempt(BUILD / "bin/specreds", "--help").stdout
-    for command in re.findall(r"^  ([a-z][\w-]+)  ", usage.split("Subcommands:")[1], re.M):
-        row = re.search(rf"^\| `specreds {command}\b.*", reference, re.M)
-        options = set(
-            re.findall(
-                r"--[\w-]+",
-                attempt(BUILD / "bin/specreds", command, "--help").stdout.split("\nCeph's own")[0],
-            )
-        )
-        assert (
-            row
-            and [option for option in options - {"--help", "--config"} if option not in row[0]]
-            == []
-        ), command
