@@ -19,6 +19,11 @@ class Logged : public ImageTest {
     disk.write(offset, data, [&](int code) { result.set_value(code); });
     return result.get_future().get();
   }
+  static int zero(Backing& disk, std::uint64_t offset, std::uint64_t length) {
+    std::promise<int> result;
+    disk.write_zeroes(offset, length, [&](int code) { result.set_value(code); });
+    return result.get_future().get();
+  }
   static std::string get(Backing& disk, std::uint64_t offset, std::size_t length) {
     std::string data(length, '?');
     std::promise<int> result;
@@ -39,8 +44,7 @@ class Logged : public ImageTest {
       const std::uint64_t offset = random() % (kImageBytes - length);
       const std::string data(length, static_cast<char>(random() % 4 == 0 ? 0 : random()));
       model.replace(offset, length, data);
-      if (data[0] == 0) disk.write_zeroes(offset, length, [](int) {});
-      if (data[0] != 0) put(disk, offset, data);
+      ASSERT_EQ(data[0] == 0 ? zero(disk, offset, length) : put(disk, offset, data), 0);
       const std::uint64_t near = offset - std::min(offset, 4 * kKiB);
       ASSERT_TRUE(same_bytes(get(disk, near, length), model.substr(near, length)));
     }
