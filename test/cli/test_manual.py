@@ -44,7 +44,7 @@ def test_the_reference_has_every_key():
     allowed = " ".join(re.findall(r"\.allow\(\s*\{(.*?)\}\)", CONFIG_CODE, re.S))
     read = re.findall(r'section\.\w+\(\s*"(\w+)"', CONFIG_CODE)
     keys = {*re.findall(r'"(\w+)"', allowed), *read}
-    assert {"disk", "connect_timeout"} <= keys
+    assert len(keys) > 50 and {"disk", "connect_timeout"} <= keys
     assert [key for key in keys if not re.search(rf"[`.\[]{key}[`\]]", REFERENCE)] == []
 
 
