@@ -1,9 +1,10 @@
 """What makes a move quick must not make it unsafe."""
 
 import json
+import sys
 
 from lab import sandbox
-from lab.sandbox import ADDRESS, STATE, attempt, run, wait_until
+from lab.sandbox import ADDRESS, PROJECT, STATE, attempt, run, wait_until
 from support.deployment import RECOVER_SLOWLY
 
 
@@ -36,15 +37,17 @@ def test_the_next_primary_gets_what_the_last_had_read(deployment, tmp_path):
     deployment.add_service()
     before = deployment.start()
     name = deployment.names[0]
-    script = """cd /data; for f in read written; do dd if=/dev/urandom of=$f bs=1M count=8; done
-        sync -f .; cat read >/dev/null"""
-    deployment.docker(before, "exec", "sh", "-c", script)
+    write = "for f in read written; do dd if=/dev/urandom of=/data/$f bs=1M count=8; done"
+    deployment.docker(before, "exec", "sh", "-c", f"{write}; sync -f /data")
     header = "rbd_header." + json.loads(run("rbd", "info", "--format=json", name))["id"]
     stored = ("rados", "--pool=rbd", "getomapval", header, "specreds.cache", tmp_path / "map")
-    wait_until(
-        "the map",
-        lambda: not attempt(*stored).returncode and '["read",[[0,8]]]' in stored[-1].read_text(),
-    )
+
+    def is_in_the_map():
+        # Again and again, since the kernel may reclaim the file before a survey sees it.
+        deployment.docker(before, "exec", "sh", "-c", "cat /data/read >/dev/null")
+        return not attempt(*stored).returncode and '["read",[[0,8]]]' in stored[-1].read_text()
+
+    wait_until("the map", is_in_the_map)
 
     def log(status):
         return (STATE / status["primary"] / "driver.log").read_text()
@@ -54,5 +57,5 @@ def test_the_next_primary_gets_what_the_last_had_read(deployment, tmp_path):
     volume = f"specreds-{name}-{after['serial']}"
     wait_until("the warming", lambda: f"{volume}: read the " in log(after))
     paths = [f"/run/specreds/mounts/{volume}/{file}" for file in ("read", "written")]
-    cached = run("fincore", "--bytes", "--noheadings", "--output=RES", *paths, on=after["primary"])
+    cached = run(sys.executable, PROJECT / "test/support/cached.py", *paths, on=after["primary"])
     assert cached.split() == [str(8 << 20), "0"]
