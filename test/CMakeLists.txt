@@ -116,6 +116,8 @@ add_suite(mariadb-official SANDBOX ../in-sandbox mariadb-official examples campa
           adopt/test_databases.py::test_it_keeps_every_write_gets_its_probe_and_fails_over)
 add_suite(campaign-no-class SANDBOX env SPECREDS_SANDBOX_NO_CLASS=1 ../in-sandbox postgres campaign)
 add_suite(mariadb-rocksdb SANDBOX ../in-sandbox mariadb-rocksdb examples)
+# Its stand-in engines have to keep up with what the monitor asks of Docker.
+add_suite(bench-monitor SANDBOX ${PROJECT_SOURCE_DIR}/tools/bench-monitor --services 10 --seconds 1)
 add_suite(install SANDBOX ${pytest} install/test_install.py install/test_sandbox.py)
 add_suite(upgrade-build BESIDE scenarios/upgrade/run --only-build)
 add_suite(upgrade SANDBOX upgrade/run)

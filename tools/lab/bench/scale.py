@@ -4,6 +4,7 @@ Ceph, the images and HAProxy are real. The containers are listening sockets, beh
 the Docker Engine.
 """
 
+import argparse
 import json
 import os
 import resource
@@ -25,15 +26,14 @@ import rbd
 from .. import sandbox
 from ..sandbox import STATE, run
 
-COUNTS = (100, 300, 1000)
 HOSTS = 10
 FIRST_PORT = 21000
-SECONDS = 10
 #: A tracker record that has a parent, as the volume driver would have left it.
 RECORD = struct.pack("<BQQQI1sBBBIIQQ", 1, 0, 0, 1, 1, b"-", 1, 0, 0, 0, 0, 0, 0)
 
 
-def serve_engine(path: Path) -> None:
+def serve_engine(path: Path, refused: set[str]) -> None:
+    """Adds to `refused` why it could not answer a request."""
     running: list[str] = []
 
     class Engine(BaseHTTPRequestHandler):
@@ -55,7 +55,10 @@ def serve_engine(path: Path) -> None:
             text = json.dumps(reply).encode()
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(text), text))
 
-        do_POST = do_GET
+        do_POST = do_DELETE = do_GET
+
+        def log_error(self, text: str, *arguments: object) -> None:
+            refused.add(text % arguments)
 
     class Server(socketserver.ThreadingUnixStreamServer):
         request_queue_size = 1000
@@ -64,8 +67,14 @@ def serve_engine(path: Path) -> None:
     threading.Thread(target=Server(str(path), Engine).serve_forever, daemon=True).start()
 
 
-def accept_probes() -> None:
-    listeners = [socket.create_server(("", FIRST_PORT + n)) for n in range(max(COUNTS))]
+def check_engines(refused: set[str]) -> None:
+    """A monitor whose engines fail does other work than a healthy one."""
+    if refused:
+        raise SystemExit(f"a stand-in engine refused the monitor: {'; '.join(sorted(refused))}")
+
+
+def accept_probes(count: int) -> None:
+    listeners = [socket.create_server(("", FIRST_PORT + n)) for n in range(count)]
     by_descriptor = {listener.fileno(): listener for listener in listeners}
     poll = select.epoll()
     for descriptor in by_descriptor:
@@ -76,11 +85,11 @@ def accept_probes() -> None:
             by_descriptor[descriptor].accept()[0].close()
 
 
-def write_config(count: int) -> Path:
+def write_config(count: int, refused: set[str]) -> Path:
     text = f'[ceph]\nuser = "specreds"\ngroup = "scale{count}"\n'
     for host in range(HOSTS):
         engine = STATE / f"engine-{count}-{host}"
-        serve_engine(engine)
+        serve_engine(engine, refused)
         text += f'[[host]]\nname = "h{host}"\naddress = "127.0.0.{host + 1}"\ndocker = "{engine}"\n'
     for n in range(count):
         text += f"""[[service]]
@@ -94,8 +103,9 @@ def write_config(count: int) -> Path:
     return STATE / "scale.toml"
 
 
-def measure(count: int) -> None:
-    config = write_config(count)
+def measure(count: int, duration: float) -> None:
+    refused: set[str] = set()
+    config = write_config(count, refused)
     with subprocess.Popen(
         ["specreds", "monitor", "--config", config], stderr=subprocess.DEVNULL
     ) as monitor:
@@ -111,6 +121,7 @@ def measure(count: int) -> None:
 
         def all_healthy() -> bool:
             time.sleep(1)
+            check_engines(refused)
             return all(
                 one["state"] == "healthy" for one in sandbox.status("--config", config)["services"]
             )
@@ -118,7 +129,7 @@ def measure(count: int) -> None:
         try:
             sandbox.wait_until("every service", all_healthy, 180)
             before = sample()
-            time.sleep(SECONDS)
+            time.sleep(duration)
             seconds, cpu, probes, misses = (b - a for a, b in zip(before, sample()))
             memory = dict(
                 line.split()[:2]
@@ -127,6 +138,9 @@ def measure(count: int) -> None:
             )
         finally:
             monitor.terminate()
+    check_engines(refused)
+    if not probes:
+        raise SystemExit("the monitor made no probe")
     resident, peak = (int(memory[key]) / 1024 for key in ("VmRSS:", "VmHWM:"))
     print(
         f"{count:8} {probes / seconds:9.0f} {misses:7.0f}",
@@ -135,6 +149,11 @@ def measure(count: int) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(prog="tools/bench-monitor", description=__doc__)
+    parser.add_argument("--services", type=int, nargs="+", default=[100, 300, 1000], metavar="N")
+    parser.add_argument("--seconds", type=float, default=10, help="how long each is measured")
+    options = parser.parse_args()
+    most = max(options.services)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with rados.Rados(conffile="") as cluster, cluster.open_ioctx("rbd") as pool:
 
@@ -144,19 +163,17 @@ def main() -> None:
             pool.set_xattr(f"rbd_header.{image_id}", "specreds.tracker", RECORD)
 
         with ThreadPoolExecutor(16) as threads:
-            list(threads.map(create, range(max(COUNTS))))
-    backends = "".join(
-        f"backend s{n}\n server primary 127.0.0.1:1 disabled\n" for n in range(max(COUNTS))
-    )
+            list(threads.map(create, range(most)))
+    backends = "".join(f"backend s{n}\n server primary 127.0.0.1:1 disabled\n" for n in range(most))
     (STATE / "haproxy.cfg").write_text(
         f"global\n maxconn 100\n stats socket {STATE}/haproxy.sock level admin\n"
         f" stats maxconn 1000\n{backends}"
     )
     sandbox.spawn("control", "haproxy", "haproxy", "-db", "-q", "-f", STATE / "haproxy.cfg")
-    threading.Thread(target=accept_probes, daemon=True).start()
+    threading.Thread(target=accept_probes, args=(most,), daemon=True).start()
     print("SERVICES  PROBES/s  MISSED  CORES   MiB  PEAK MiB")
-    for count in COUNTS:
-        measure(count)
+    for count in sorted(set(options.services)):
+        measure(count, options.seconds)
 
 
 if __name__ == "__main__":
