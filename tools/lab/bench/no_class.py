@@ -57,7 +57,7 @@ def measure_writes(rounds: int, samples: Samples) -> None:
 
 
 def measure_outage(rounds: int, samples: Samples) -> None:
-    benchmark = outage.Benchmark(argparse.Namespace(only=[], slow_rounds=0))
+    benchmark = outage.Benchmark(outage.parse_options(["--only", "short"]))
     for number in range(rounds):
         for kind in rotated(list(OSD_CAPS), number):
             become(kind)

@@ -267,7 +267,7 @@ def measure(options: argparse.Namespace, report: Json) -> None:
         report["plots"].append(plot)
 
 
-def main() -> None:
+def parse_options(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/bench-failover", description=__doc__)
     parts = (*FOR_ANY_DATABASE, "reading") if "MYSQL_HOST" in os.environ else PARTS
     parser.add_argument("--service", help="postgres, mariadb (on XFS) or mariadb-official (ext4)")
@@ -279,7 +279,11 @@ def main() -> None:
         "--only", nargs="+", choices=parts, default=parts, metavar="PART", help=", ".join(parts)
     )
     parser.add_argument("--output", type=Path, help="a directory for the JSON and the plots")
-    options = parser.parse_args()
+    return parser.parse_args(arguments)
+
+
+def main() -> None:
+    options = parse_options(sys.argv[1:])
     report: Json = {"results": [], "plots": []}
     try:
         measure(options, report)
