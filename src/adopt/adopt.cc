@@ -154,12 +154,8 @@ class Adoption {
 
   void undo() {
     if (!target_.progress()) fail(ENOENT, "no adoption of it onto {} has begun", disk_.str());
-    {
-      const Workshop ends_an_earlier_one(docker_, id_, {});
-    }
-    {
-      const NamedVolume removes_an_earlier_one(docker_, id_, disk_);
-    }
+    { const Workshop ends_an_earlier_one(docker_, id_, {}); }
+    { const NamedVolume removes_an_earlier_one(docker_, id_, disk_); }
     target_.require_unused();
     const std::string successor = other_adoption();
     if (successor.empty()) put_back();
@@ -185,6 +181,13 @@ class Adoption {
   }
 
   void require_no_service() {
+    // Nobody should be told to take a service out of the configuration for an undo that must fail.
+    if (options_.undo) require_never_served();
+    require_not_configured();
+    if (!options_.undo) require_never_served();
+  }
+
+  void require_not_configured() const {
     for (const ServiceConfig& service : config_.services) {
       if (service.disk == disk_ && !options_.undo) {
         fail(EEXIST, "{} is the disk of the service {} in {} already; {}", disk_.str(),
@@ -199,6 +202,9 @@ class Adoption {
       if (service.name == name_)
         fail(EEXIST, "there is a service {} already; choose another with --name", name_);
     }
+  }
+
+  void require_never_served() {
     for (const auto& [name, text] : store_.read(Table::kServices)) {
       const records::Service stored = records::decode_service(text, name);
       if (stored.placement.has_served && stored.disk == disk_.str() && target_.size_bytes() > 0) {

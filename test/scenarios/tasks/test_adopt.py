@@ -99,8 +99,14 @@ def test_data_settings_and_secrets_come_along_and_the_rest_is_named(old, deploym
     (kept / "secrets/DB_PASSWORD").write_text('hush "again"\n\n')
     assert run(*old.words()) == result.stdout.strip()  # As for an operator who lost the output.
 
+    without_it = deployment.path.read_text()
+    deployment.path.write_text(without_it + result.stdout)
+    assert "take that out first" in attempt(*old.words("--undo")).stderr
+    deployment.path.write_text(without_it)
+
     before = old.serve(result.stdout)
-    assert "is the disk of the service" in attempt(*old.words("--undo")).stderr
+    # That advice would now leave the service unwatched, for an undo that is refused anyway.
+    assert "is newer than the container's data" in attempt(*old.words("--undo")).stderr
     assert "the adoption is done" in attempt(*old.words()).stderr
     deployment.docker(before, "pause")
     after = deployment.wait("healthy", after=before["serial"])
