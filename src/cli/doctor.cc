@@ -11,6 +11,10 @@
 namespace specreds::cli {
 namespace {
 
+std::string instances_text(std::size_t count) {
+  return fmt::format("{} instance{}", count, count == 1 ? "" : "s");
+}
+
 bool may_run_on(const ServiceConfig& service, const HostConfig& host) {
   return host.has_labels(service.host_labels) &&
          (host.site == Site::kFirst || is_remote(service.commit));
@@ -98,7 +102,7 @@ Report examine_host(const Config& config, const HostConfig& host,
   if (report.check("driver on " + host.name,
                    "there, run: systemctl enable --now specreds-volume-driver", [&] {
                      survey = docker.survey();
-                     return fmt::format("answers, with {} instances", survey.instances.size());
+                     return "answers, with " + instances_text(survey.instances.size());
                    })) {
     examine_abilities(report, config, host, survey.host);
   }
@@ -143,7 +147,7 @@ std::vector<HostConfig> examine_ec2(Report& report, Ec2& ec2, std::vector<HostCo
           .push_back(Ec2Pool::host_of(instance, ec2.config()));
     }
     if (instances.empty()) fail(ENOENT, "no instance has the tag {}", ec2.config().pool_tag_key);
-    return fmt::format("{} instances", instances.size());
+    return instances_text(instances.size());
   });
   return spares;
 }

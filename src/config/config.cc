@@ -221,6 +221,11 @@ Config parse_config(std::string_view text, const std::filesystem::path& path, Se
                                "needs mutual TLS; add [docker_tls] with ca, certificate and key");
   }
   // An empty file is more often a failed copy than a wish to watch nothing.
+  if (root.keys().empty()) {
+    root.refuse("host",
+                "is missing, because the file is empty, as a shell's > in place of >> leaves it; "
+                "put back a copy, or add a [[host]]");
+  }
   if (!root.has("host") && !root.has("ec2"))
     root.refuse("host", "is missing; add a [[host]], or [ec2] with a pool_tag");
 

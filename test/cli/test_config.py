@@ -191,7 +191,7 @@ def test_container_settings_that_are_wrong_or_unsafe_get_the_reason(check, line,
     [
         (GOOD.encode("utf-16"), ":1: the file is UTF-16"),
         ((GOOD + "# café\n").encode("cp1252"), ":23: this is not UTF-8"),
-        ("", "host is missing"),
+        ("", "host is missing, because the file is empty"),
         ("# x\n" * 2_000_000, "over the limit of 4194304 bytes"),
         ("a." * 100_000 + "a = 1", ":1: the line is over the limit of 8192 bytes"),
         ("a." * 4000 + "a = 1", "is not a known key"),
