@@ -69,6 +69,7 @@ fault() {
   else
     node=$(resolve "$target")
   fi
+  [[ $target == "$node" ]] || echo "$verb $node" >&2
   case $node in
     control) usage_error "the control host cannot be a target" ;;
     site?) site_fault "$verb" "${node#site}" ;;
