@@ -154,8 +154,12 @@ class Adoption {
 
   void undo() {
     if (!target_.progress()) fail(ENOENT, "no adoption of it onto {} has begun", disk_.str());
-    { const Workshop ends_an_earlier_one(docker_, id_, {}); }
-    { const NamedVolume removes_an_earlier_one(docker_, id_, disk_); }
+    {
+      const Workshop ends_an_earlier_one(docker_, id_, {});
+    }
+    {
+      const NamedVolume removes_an_earlier_one(docker_, id_, disk_);
+    }
     target_.require_unused();
     const std::string successor = other_adoption();
     if (successor.empty()) put_back();
