@@ -192,12 +192,13 @@ def test_container_settings_that_are_wrong_or_unsafe_get_the_reason(check, line,
         (GOOD.encode("utf-16"), ":1: the file is UTF-16"),
         ((GOOD + "# café\n").encode("cp1252"), ":23: this is not UTF-8"),
         ("", "host is missing, because the file is empty"),
+        ("[ceph]\n", "host is missing; add a [[host]], or [ec2] with a pool_tag"),
         ("# x\n" * 2_000_000, "over the limit of 4194304 bytes"),
         ("a." * 100_000 + "a = 1", ":1: the line is over the limit of 8192 bytes"),
         ("a." * 4000 + "a = 1", "is not a known key"),
         ("a = " + "[\n" * 100_000, "maximum nested value depth of 256"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_other_encodings_and_oversized_input_are_refused(check, content, message):
     result = check(content)
